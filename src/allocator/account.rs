@@ -1,0 +1,143 @@
+//! Each thread's side of the gate.
+//!
+//! Frees earn nothing back: a freed page stays resident until it is purged, and may be of no use
+//! to the next allocation. The governor resets the credit from what the kernel reports.
+
+use std::cell::Cell;
+use std::marker::PhantomData;
+
+use super::global::current_gate;
+use crate::sync::per_thread;
+
+/// What a thread takes from the shared credit at a time.
+const ADVANCE: isize = 128 << 10;
+const OUTSIDE: usize = 0;
+const ANONYMOUS: usize = 1;
+
+struct Account {
+    /// Starts empty, so that even a short-lived thread settles once.
+    balance: Cell<isize>,
+    /// The owner of the innermost [`Section`].
+    section: Cell<usize>,
+    /// The credit ran out inside a section, where the thread could not wait.
+    owes: Cell<bool>,
+    is_governor: Cell<bool>,
+}
+
+per_thread! {
+    static ACCOUNT: Account = Account {
+        balance: Cell::new(0),
+        section: Cell::new(OUTSIDE),
+        owes: Cell::new(false),
+        is_governor: Cell::new(false),
+    };
+}
+
+/// Counts an allocation. If this returns false, the caller must [`settle`].
+#[inline(always)]
+pub(super) fn spend(bytes: usize) -> bool {
+    ACCOUNT.with(|account| {
+        // No overflow: the balance is not negative, and a layout's size fits `isize`.
+        let balance = account.balance.get().wrapping_sub_unsigned(bytes);
+        account.balance.set(balance);
+        balance >= 0
+    })
+}
+
+/// Takes a new advance, and waits for it if the credit has run out.
+pub(super) fn settle(allocated: bool) {
+    ACCOUNT.with(|account| {
+        let spent = ADVANCE.saturating_sub(account.balance.replace(ADVANCE));
+        if !allocated || account.is_governor.get() {
+            return;
+        }
+        let Some(gate) = current_gate() else { return };
+        if gate.debit(spent as u64) {
+            return;
+        }
+        match account.section.get() {
+            OUTSIDE => gate.wait(),
+            _ => account.owes.set(true),
+        }
+    });
+}
+
+/// Whether [`Allocator`](super::Allocator) serves this program's allocations.
+pub(crate) fn gate_is_installed() -> bool {
+    let balance = || ACCOUNT.with(|account| account.balance.get());
+    let before = balance();
+    // Two allocations, since one that settles can leave the balance where it was.
+    (0..2).any(|_| {
+        drop(std::hint::black_box(Box::new(0u8)));
+        balance() != before
+    })
+}
+
+/// Exempts this thread from the gate for good: it is the one that others wait for.
+pub(crate) fn become_governor() {
+    ACCOUNT.with(|account| account.is_governor.set(true));
+}
+
+/// On the governor's thread, tells those at the gate that waiting is still worthwhile.
+pub(crate) fn report_progress() {
+    if ACCOUNT.with(|account| account.is_governor.get())
+        && let Some(gate) = current_gate()
+    {
+        gate.report_progress();
+    }
+}
+
+/// A stretch in which this thread holds a lock that the governor may need, and so must not wait at
+/// the gate. It waits at the end instead. Declare the section before the lock's guard.
+pub(crate) struct Section {
+    outer: usize,
+    not_send: PhantomData<*const ()>,
+}
+
+impl Section {
+    /// # Panics
+    /// If the thread is already in a section of `cache`, where going on could deadlock.
+    #[inline(always)]
+    pub(crate) fn enter<T>(cache: &T) -> Self {
+        let owner = std::ptr::from_ref(cache).addr();
+        let outer = ACCOUNT.with(|account| account.section.replace(owner));
+        if outer == owner {
+            reentered();
+        }
+        Self { outer, not_send: PhantomData }
+    }
+
+    pub(crate) fn anonymous() -> Self {
+        let outer = ACCOUNT.with(|account| account.section.replace(ANONYMOUS));
+        Self { outer, not_send: PhantomData }
+    }
+}
+
+impl Drop for Section {
+    #[inline(always)]
+    fn drop(&mut self) {
+        let owes = ACCOUNT.with(|account| {
+            account.section.set(self.outer);
+            account.owes.get()
+        });
+        if owes && self.outer == OUTSIDE {
+            pay_debt();
+        }
+    }
+}
+
+#[cold]
+fn pay_debt() {
+    ACCOUNT.with(|account| account.owes.set(false));
+    if let Some(gate) = current_gate() {
+        gate.wait();
+    }
+}
+
+#[cold]
+fn reentered() -> ! {
+    panic!(
+        "a cache was used from code that it runs under a shard's lock (a closure such as `read`'s, \
+         or `Clone`, `Hash` or `Eq`), which could deadlock"
+    )
+}

@@ -1,0 +1,118 @@
+//! jemalloc behind the gate.
+#![allow(unsafe_code)]
+
+use std::alloc::{GlobalAlloc, Layout};
+use std::ptr;
+use std::sync::atomic::{AtomicPtr, Ordering};
+
+use tikv_jemallocator::Jemalloc;
+
+use super::{Gate, account};
+use crate::memory::jemalloc;
+
+/// The gate of the governor that started last.
+static GATE: AtomicPtr<Gate> = AtomicPtr::new(ptr::null_mut());
+
+/// Makes `gate` the one that allocations settle with.
+pub(crate) fn attach(gate: &'static Gate) {
+    // Release: publishes the gate's fields to `current_gate`.
+    GATE.store(ptr::from_ref(gate).cast_mut(), Ordering::Release);
+}
+
+pub(super) fn current_gate() -> Option<&'static Gate> {
+    // SAFETY: the pointer is null, or `attach` made it from a `&'static Gate`.
+    unsafe { GATE.load(Ordering::Acquire).as_ref() }.filter(|gate| !gate.is_orphaned())
+}
+
+/// jemalloc, with a gate that holds a burst of allocations while the caches make room for it.
+///
+/// The gate never fails an allocation. A thread waits at it only while the
+/// [`Governor`](crate::Governor) is freeing memory, and never longer than
+/// [`max_wait`](crate::GovernorBuilder::max_wait). With no governor running, nobody waits.
+///
+/// ```
+/// #[global_allocator]
+/// static ALLOC: bellows_cache::Allocator = bellows_cache::Allocator::new();
+/// # fn main() {}
+/// ```
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Allocator(());
+
+impl Allocator {
+    /// The allocator, for a `static`.
+    pub const fn new() -> Self {
+        Self(())
+    }
+}
+
+/// Allocates first and waits afterwards. Fresh pages cost nothing until the caller touches them,
+/// and this way the governor sees in jemalloc's statistics what it must make room for.
+#[cold]
+#[inline(never)]
+fn settling(allocate: impl FnOnce() -> *mut u8) -> *mut u8 {
+    let block = allocate();
+    account::settle(!block.is_null());
+    block
+}
+
+/// A `realloc` that has to settle. jemalloc's own would touch the new pages, by copying into them,
+/// before the gate had a say.
+///
+/// # Safety
+/// As for [`GlobalAlloc::realloc`].
+#[cold]
+#[inline(never)]
+unsafe fn grow_settling(block: *mut u8, old: Layout, new_size: usize) -> *mut u8 {
+    // SAFETY: the caller passes a live jemalloc block with its layout.
+    if unsafe { jemalloc::grow_in_place(block, old, new_size) } {
+        return settling(|| block);
+    }
+    // SAFETY: `realloc`'s contract makes `new_size` non-zero and valid for this alignment.
+    let grown = settling(|| unsafe {
+        Jemalloc.alloc(Layout::from_size_align_unchecked(new_size, old.align()))
+    });
+    if !grown.is_null() {
+        // SAFETY: the blocks are distinct, both hold `old.size()` bytes, and `realloc` gives up
+        // the old one.
+        unsafe {
+            ptr::copy_nonoverlapping(block, grown, old.size());
+            Jemalloc.dealloc(block, old);
+        }
+    }
+    grown
+}
+
+// SAFETY: every block comes from `Jemalloc` and returns to it with the caller's layout. The
+// accounting neither allocates nor unwinds.
+unsafe impl GlobalAlloc for Allocator {
+    #[inline]
+    unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
+        // SAFETY: the caller's guarantees are the ones that `Jemalloc` asks for.
+        let allocate = move || unsafe { Jemalloc.alloc(layout) };
+        if account::spend(layout.size()) { allocate() } else { settling(allocate) }
+    }
+
+    #[inline]
+    unsafe fn alloc_zeroed(&self, layout: Layout) -> *mut u8 {
+        // SAFETY: the caller's guarantees are the ones that `Jemalloc` asks for.
+        let allocate = move || unsafe { Jemalloc.alloc_zeroed(layout) };
+        if account::spend(layout.size()) { allocate() } else { settling(allocate) }
+    }
+
+    #[inline]
+    unsafe fn realloc(&self, block: *mut u8, layout: Layout, new_size: usize) -> *mut u8 {
+        if new_size <= layout.size() || account::spend(new_size) {
+            // SAFETY: the caller's guarantees are the ones that `Jemalloc` asks for.
+            unsafe { Jemalloc.realloc(block, layout, new_size) }
+        } else {
+            // SAFETY: as above, and the block grows.
+            unsafe { grow_settling(block, layout, new_size) }
+        }
+    }
+
+    #[inline]
+    unsafe fn dealloc(&self, block: *mut u8, layout: Layout) {
+        // SAFETY: the block came from `Jemalloc` with this layout.
+        unsafe { Jemalloc.dealloc(block, layout) }
+    }
+}

@@ -1,0 +1,146 @@
+//! One capacity for all of a cache's shards.
+//!
+//! Shards own no fixed share: each pays for what it holds out of the common room. So a large entry
+//! fits if the cache has room, and a small capacity is exact. A full cache mostly evicts as much as
+//! it inserts, within one shard, and then does not write here at all.
+
+use std::sync::atomic::AtomicU64;
+
+use crossbeam_utils::CachePadded;
+
+use crate::sync::Mutex;
+use crate::sync::atomic::AtomicI64;
+// Each figure is a counter that guards no other memory; the shards' locks order everything else.
+use crate::sync::atomic::Ordering::Relaxed;
+
+/// Larger capacities count as this, which keeps all sums in range.
+pub(super) const UNBOUNDED: u64 = 1 << 60;
+
+/// An amount of each of the two things that a cache can be bounded in.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(super) struct Cost {
+    pub(super) bytes: u64,
+    pub(super) entries: u64,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Unit {
+    Bytes,
+    Entries,
+}
+
+impl Unit {
+    pub(super) const BOTH: [Self; 2] = [Self::Entries, Self::Bytes];
+}
+
+impl Cost {
+    #[inline]
+    pub(super) fn of(self, unit: Unit) -> u64 {
+        if unit == Unit::Bytes { self.bytes } else { self.entries }
+    }
+
+    #[inline]
+    pub(super) fn of_mut(&mut self, unit: Unit) -> &mut u64 {
+        if unit == Unit::Bytes { &mut self.bytes } else { &mut self.entries }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) struct Bounds {
+    pub(super) min_size: u64,
+    pub(super) max_size: u64,
+    pub(super) max_entries: usize,
+    /// What the governor or the pool allows.
+    pub(super) granted: u64,
+}
+
+impl Bounds {
+    pub(super) fn capacity(self) -> u64 {
+        self.granted.min(self.max_size)
+    }
+
+    fn limit(self, unit: Unit) -> u64 {
+        Cost { bytes: self.capacity(), entries: self.max_entries as u64 }.of(unit).min(UNBOUNDED)
+    }
+}
+
+pub(super) struct Budget {
+    /// Each limit less what has been paid. Negative while the cache is shrinking. Being one word,
+    /// it cannot be taken from under a limit that has just been lowered.
+    room: CachePadded<[AtomicI64; 2]>,
+    /// Copies of the limits, for decisions that may be a little stale.
+    limits: [AtomicU64; 2],
+    state: CachePadded<Mutex<State>>,
+}
+
+struct State {
+    bounds: Bounds,
+    resizes: u64,
+}
+
+impl Budget {
+    pub(super) fn new(bounds: Bounds) -> Self {
+        let limits = [Unit::Bytes, Unit::Entries].map(|unit| bounds.limit(unit));
+        Self {
+            room: CachePadded::new(limits.map(|limit| AtomicI64::new(limit as i64))),
+            limits: limits.map(AtomicU64::new),
+            state: CachePadded::new(Mutex::new(State { bounds, resizes: 0 })),
+        }
+    }
+
+    #[inline]
+    pub(super) fn limit(&self, unit: Unit) -> u64 {
+        self.limits[unit as usize].load(Relaxed)
+    }
+
+    #[inline]
+    pub(super) fn room(&self, unit: Unit) -> i64 {
+        self.room[unit as usize].load(Relaxed)
+    }
+
+    /// Takes all of `amount`, or nothing.
+    #[inline]
+    pub(super) fn take(&self, unit: Unit, amount: u64) -> bool {
+        let less = |room: i64| room.checked_sub_unsigned(amount).filter(|&left| left >= 0);
+        self.room[unit as usize].fetch_update(Relaxed, Relaxed, less).is_ok()
+    }
+
+    /// Gives room back, or with a negative `amount` takes it whether or not there is any.
+    #[inline]
+    pub(super) fn refund(&self, unit: Unit, amount: i64) {
+        self.room[unit as usize].fetch_add(amount, Relaxed);
+    }
+
+    pub(super) fn used(&self, unit: Unit) -> u64 {
+        let state = self.state.lock();
+        state.bounds.limit(unit).saturating_add_signed(-self.room(unit))
+    }
+
+    pub(super) fn bounds(&self) -> Bounds {
+        self.state.lock().bounds
+    }
+
+    pub(super) fn resizes(&self) -> u64 {
+        self.state.lock().resizes
+    }
+
+    /// Changes the bounds, unless `change` fails. The caller then evicts what is over.
+    pub(super) fn rebound<E>(
+        &self,
+        change: impl FnOnce(&mut Bounds) -> Result<(), E>,
+    ) -> Result<(), E> {
+        let _section = crate::allocator::Section::anonymous();
+        let mut state = self.state.lock();
+        let (old, mut new) = (state.bounds, state.bounds);
+        change(&mut new)?;
+        state.bounds = new;
+        let mut changed = false;
+        for unit in Unit::BOTH.into_iter().filter(|&unit| old.limit(unit) != new.limit(unit)) {
+            self.limits[unit as usize].store(new.limit(unit), Relaxed);
+            self.refund(unit, new.limit(unit) as i64 - old.limit(unit) as i64);
+            changed = true;
+        }
+        state.resizes += u64::from(changed);
+        Ok(())
+    }
+}

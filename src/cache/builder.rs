@@ -1,0 +1,142 @@
+//! Setting up a cache.
+
+use std::fmt;
+use std::hash::{BuildHasher, Hash};
+use std::marker::PhantomData;
+
+use super::Cache;
+use super::core::Core;
+use super::hasher::DefaultHashBuilder;
+use super::options::Options;
+use super::weigh::{ByWeigh, Weigher};
+use crate::Error;
+use crate::governor::Governor;
+use crate::policy::Policy;
+
+/// The settings of a [`Cache`]. Made by [`Cache::builder`].
+///
+/// A cache with a [`governor`](Self::governor) is elastic, and both its bounds are optional. One
+/// without is fixed, starts no thread, and needs [`max_size`](Self::max_size) or
+/// [`max_entries`](Self::max_entries).
+#[must_use]
+pub struct CacheBuilder<K, V, S = DefaultHashBuilder, W = ByWeigh> {
+    options: Options,
+    hasher: S,
+    weigher: W,
+    entries: PhantomData<fn(K, V)>,
+}
+
+impl<K, V> CacheBuilder<K, V> {
+    pub(crate) fn new(options: Options) -> Self {
+        Self { options, hasher: Default::default(), weigher: ByWeigh(()), entries: PhantomData }
+    }
+}
+
+impl<K, V, S, W> CacheBuilder<K, V, S, W> {
+    /// The name under which the cache appears in snapshots.
+    pub fn name(mut self, name: impl Into<String>) -> Self {
+        self.options.name = name.into();
+        self
+    }
+
+    /// Lets `governor` size the cache, between its bounds.
+    pub fn governor(mut self, governor: &Governor) -> Self {
+        self.options.governor = Some(governor.clone());
+        self
+    }
+
+    /// The capacity in bytes that an elastic cache keeps under any pressure. The default is 0.
+    pub fn min_size(mut self, bytes: u64) -> Self {
+        self.options.min_size = bytes;
+        self
+    }
+
+    /// The most bytes that the cache holds: keys, values, the allocator's rounding and its tables.
+    pub fn max_size(mut self, bytes: u64) -> Self {
+        self.options.max_size = Some(bytes);
+        self
+    }
+
+    /// The most entries that the cache holds, alone or beside a bound in bytes.
+    pub fn max_entries(mut self, entries: usize) -> Self {
+        self.options.max_entries = Some(entries);
+        self
+    }
+
+    /// How the cache picks what to evict. The default is [`Policy::Adaptive`].
+    pub fn policy(mut self, policy: Policy) -> Self {
+        self.options.policy.policy = policy;
+        self
+    }
+
+    /// The protected segment's share of the capacity under [`Policy::Slru`]. The default is 0.5.
+    pub fn protected_ratio(mut self, ratio: f64) -> Self {
+        self.options.policy.protected_ratio = ratio;
+        self
+    }
+
+    /// Splits the cache into 2<sup>`bits`</sup> shards, for `bits` up to 16.
+    ///
+    /// The default is as many as leave each 512 KiB and 2,048 entries, up to 64. The shards share
+    /// one capacity, so their number does not limit the size of an entry.
+    pub fn shard_bits(mut self, bits: u32) -> Self {
+        self.options.shard_bits = Some(bits);
+        self
+    }
+
+    /// Whether the cache's own tables count toward its size. They do by default. Turn it off to
+    /// match a simulator that charges the weigher's figure alone.
+    pub fn charge_metadata(mut self, charge: bool) -> Self {
+        self.options.charges_metadata = charge;
+        self
+    }
+
+    /// Makes a lookup find its entry evicted with the given probability, to test callers.
+    ///
+    /// The same seed and the same order of lookups give the same evictions. `peek` and
+    /// `contains_key` are not affected. Lookups lock their shard while this is on.
+    pub fn inject_evictions(mut self, probability: f64, seed: u64) -> Self {
+        self.options.injection = (probability, seed);
+        self
+    }
+
+    /// Hashes keys with `hasher` in place of the randomly seeded default.
+    pub fn hasher<H: BuildHasher>(self, hasher: H) -> CacheBuilder<K, V, H, W> {
+        let Self { options, weigher, entries, .. } = self;
+        CacheBuilder { options, hasher, weigher, entries }
+    }
+
+    /// Weighs entries with `weigher` in place of [`Weigh`](crate::Weigh). It returns the heap bytes
+    /// that a key and its value own; the cache adds its own metadata.
+    ///
+    /// Byte buffers and strings are still compacted. Other types are only through `Weigh`.
+    pub fn weigher<F>(self, weigher: F) -> CacheBuilder<K, V, S, F>
+    where
+        F: Fn(&K, &V) -> u64 + Send + Sync + 'static,
+    {
+        let Self { options, hasher, entries, .. } = self;
+        CacheBuilder { options, hasher, weigher, entries }
+    }
+
+    /// Builds the cache, and registers it with its governor if it has one.
+    ///
+    /// # Errors
+    /// If a setting is invalid, a fixed cache has no bound, or the minimum does not fit beside
+    /// those of the governor's other caches.
+    pub fn build(self) -> Result<Cache<K, V, S>, Error>
+    where
+        K: Hash + Eq + Send + Sync + 'static,
+        V: Send + Sync + 'static,
+        S: BuildHasher + Send + Sync + 'static,
+        W: Weigher<K, V> + 'static,
+    {
+        let core = Core::new(self.options.check()?, self.hasher, Box::new(self.weigher));
+        Cache::launch(core, &self.options)
+    }
+}
+
+impl<K, V, S, W> fmt::Debug for CacheBuilder<K, V, S, W> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("CacheBuilder").field(&self.options).finish()
+    }
+}

@@ -1,0 +1,46 @@
+//! The invariant checker that the property tests and the loom models share.
+
+use std::hash::{BuildHasher, Hash};
+
+use super::Cache;
+use super::budget::{Cost, Unit};
+use super::shard::Shard;
+
+impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
+    /// Panics unless everything adds up. No other thread may be using the cache.
+    pub(crate) fn check_invariants(&self) {
+        let core = &self.core;
+        let mut total = Cost::default();
+        for index in 0..core.shards.len() {
+            let cost = core.inspect(index, |shard| self.check_shard(index, shard));
+            Unit::BOTH.into_iter().for_each(|unit| *total.of_mut(unit) += cost.of(unit));
+        }
+        for unit in Unit::BOTH {
+            assert_eq!(core.budget.used(unit), total.of(unit), "the budget is off in {unit:?}");
+            assert!(core.budget.room(unit) >= 0, "over capacity in {unit:?}");
+        }
+        let stats = self.stats();
+        assert_eq!(stats.inserts - stats.evictions.total(), stats.entries as u64);
+    }
+
+    fn check_shard(&self, index: usize, shard: &Shard<K, V>) -> Cost {
+        let (core, table) = (&self.core, shard.table());
+        let mut queued = shard.evictor.checked_slots(&shard.entries);
+        queued.sort_unstable();
+        assert!(table.slots().eq(queued), "the policy and the table hold different slots");
+        assert!(shard.len() <= shard.layout().most_entries());
+        assert_eq!(shard.len() == 0, table.groups() == 0, "an empty shard keeps no table");
+        let mut bytes = core.metering.table_bytes::<(K, V)>(shard.layout());
+        for slot in table.slots() {
+            let (key, value) = table.get(slot);
+            let hash = core.hash(key);
+            assert_eq!(core.shard_of(hash), index);
+            assert_eq!(shard.find(hash, key).map(|(found, _)| found), Some(slot));
+            let charge = core.metering.charge::<(K, V)>(core.weigher.weigh(key, value));
+            assert_eq!(shard.entries.charge(slot), charge);
+            bytes += charge.bytes();
+        }
+        assert_eq!(shard.cost(), Cost { bytes, entries: table.slots().count() as u64 });
+        shard.cost()
+    }
+}

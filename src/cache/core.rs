@@ -1,0 +1,141 @@
+//! What all handles of a cache share: the shards, the budget and the settings.
+
+use std::hash::{BuildHasher, Hash};
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+use crossbeam_utils::CachePadded;
+
+use super::budget::{Bounds, Budget, Cost, Unit};
+use super::departures::Departures;
+use super::hasher::spread;
+use super::injection::Injection;
+use super::layout::{Layout, Metering};
+use super::lock::{ShardLocks, Tally};
+use super::locked::Locked;
+use super::shard::Shard;
+use super::stats::Stats;
+use super::weigh::sealed::Sealed;
+
+/// The hash has this many bits to spare for choosing a shard.
+pub(super) const MOST_SHARD_BITS: u32 = 16;
+
+pub(super) struct Core<K, V, S> {
+    pub(super) shards: ShardLocks<Shard<K, V>>,
+    hasher: S,
+    pub(super) shard_bits: u32,
+    /// Lookups must lock their shard, for the policy's sake or for injection.
+    pub(super) lookups_lock: bool,
+    pub(super) budget: Budget,
+    /// What each shard could give up, as of its last unlock. Only hints for choosing a donor.
+    sizes: Box<[CachePadded<[AtomicU64; 2]>]>,
+    pub(super) metering: Metering,
+    /// The arrays of a shard with one entry, without and with heap memory.
+    pub(super) least_table_bytes: [u64; 2],
+    pub(super) weigher: Box<dyn Sealed<K, V>>,
+    pub(super) injection: Option<Injection>,
+    pub(super) name: Box<str>,
+}
+
+/// The checked settings that do not depend on the types.
+pub(super) struct Blueprint {
+    pub(super) name: Box<str>,
+    pub(super) bounds: Bounds,
+    pub(super) shard_bits: u32,
+    pub(super) metering: Metering,
+    pub(super) injection: Option<Injection>,
+}
+
+impl<K, V, S> Core<K, V, S> {
+    pub(super) fn new(blueprint: Blueprint, hasher: S, weigher: Box<dyn Sealed<K, V>>) -> Self {
+        let Blueprint { name, bounds, shard_bits, metering, injection } = blueprint;
+        let shards = 0..1usize << shard_bits;
+        let least = |weighted| metering.table_bytes::<(K, V)>(Layout { groups: 1, weighted });
+        Self {
+            sizes: shards.clone().map(|_| CachePadded::default()).collect(),
+            shards: ShardLocks::new(shards.map(|_| Shard::new(metering))),
+            hasher,
+            shard_bits,
+            lookups_lock: metering.policy.policy.reorders_on_hit() || injection.is_some(),
+            budget: Budget::new(bounds),
+            least_table_bytes: [false, true].map(least),
+            metering,
+            weigher,
+            injection,
+            name,
+        }
+    }
+
+    #[inline(always)]
+    pub(super) fn shard_of(&self, hash: u64) -> usize {
+        (hash >> (u64::BITS - MOST_SHARD_BITS)) as usize & (self.shards.len() - 1)
+    }
+
+    /// Runs `change` with one shard locked, and lets go of what it removed after unlocking.
+    #[inline]
+    pub(super) fn change<R>(
+        &self,
+        index: usize,
+        change: impl FnOnce(&mut Locked<'_, K, V, S>, &mut Departures<K, V>) -> R,
+    ) -> R {
+        let mut gone = Departures::new();
+        let mut shard = Locked::new(self, index);
+        change(&mut shard, &mut gone)
+    }
+
+    /// Reads one shard, outside the statistics.
+    pub(super) fn inspect<R>(&self, index: usize, read: impl FnOnce(&Shard<K, V>) -> R) -> R {
+        let result = self.shards.read(index, Tally::Uncounted, |shard| Some(read(shard)));
+        result.expect("the closure returns `Some`")
+    }
+
+    pub(super) fn publish_size(&self, index: usize, size: Cost) {
+        for unit in Unit::BOTH {
+            self.sizes[index][unit as usize].store(size.of(unit), Relaxed);
+        }
+    }
+
+    /// The shard that holds most and how much, among those that hold anything.
+    pub(super) fn fullest(&self, unit: Unit, except: Option<usize>) -> Option<(usize, u64)> {
+        let size = |hints: &[AtomicU64; 2], unit: Unit| hints[unit as usize].load(Relaxed);
+        let others = self.sizes.iter().enumerate().filter(|(index, _)| Some(*index) != except);
+        let sizes = others.map(|(index, hints)| (index, size(hints, unit)));
+        sizes.filter(|&(_, size)| size > 0).max_by_key(|&(_, size)| size)
+    }
+
+    /// Empties the cache, one shard at a time.
+    pub(super) fn clear(&self) {
+        let mut gone = Departures::new();
+        for index in 0..self.shards.len() {
+            let mut table = Locked::new(self, index).take_all();
+            for group in 0..table.groups() {
+                for slot in table.slots_in(group) {
+                    gone.see_off(table.take(slot), super::RemovalCause::Removed);
+                }
+            }
+        }
+    }
+
+    pub(super) fn stats(&self) -> Stats {
+        let [misses, hits] = self.shards.tally();
+        let mut stats = Stats {
+            hits,
+            misses,
+            resizes: self.budget.resizes(),
+            entries: self.budget.used(Unit::Entries) as usize,
+            usage: self.budget.used(Unit::Bytes),
+            capacity: self.budget.bounds().capacity(),
+            ..Stats::default()
+        };
+        for index in 0..self.shards.len() {
+            self.inspect(index, |shard| shard.counters.add_to(&mut stats));
+        }
+        stats
+    }
+}
+
+impl<K, V, S: BuildHasher> Core<K, V, S> {
+    #[inline(always)]
+    pub(super) fn hash<Q: Hash + ?Sized>(&self, key: &Q) -> u64 {
+        spread(self.hasher.hash_one(key))
+    }
+}

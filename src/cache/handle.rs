@@ -1,0 +1,257 @@
+//! The handle, with the everyday operations.
+
+use std::fmt;
+use std::hash::{BuildHasher, Hash};
+use std::sync::Arc;
+
+use equivalent::Equivalent;
+
+use super::budget::Unit;
+use super::builder::CacheBuilder;
+use super::core::Core;
+use super::hasher::DefaultHashBuilder;
+use super::options::Options;
+use super::stats::{Admission, RemovalCause, Stats};
+use crate::Error;
+use crate::error::check_bounds;
+use crate::governor::Registration;
+
+/// A concurrent cache, of a fixed size or sized by a [`Governor`](crate::Governor).
+///
+/// This is a handle: clones are cheap and refer to the same cache. Dropping the last one empties it.
+///
+/// ```
+/// use bellows_cache::Cache;
+///
+/// let names = Cache::<String, Vec<u8>>::builder().max_size(64 << 20).build()?;
+/// names.insert("ada".to_owned(), vec![1, 2, 3]);
+/// assert_eq!(names.get("ada"), Some(vec![1, 2, 3]));
+/// assert_eq!(names.read("ada", |bytes| bytes.len()), Some(3));
+/// # Ok::<(), bellows_cache::Error>(())
+/// ```
+///
+/// # Code that runs under a lock
+/// A key's `Hash` and `Eq`, a value's `Clone`, and closures that are shown a cached value run under
+/// a shard's lock. They should be quick, and using the same cache from them panics, since it could
+/// deadlock. Weighers and destructors run with no lock held. A panic in any of these leaves the
+/// cache usable.
+pub struct Cache<K, V, S = DefaultHashBuilder> {
+    pub(super) core: Arc<Core<K, V, S>>,
+    pub(super) owner: Arc<Owner<K, V, S>>,
+}
+
+/// Held by handles alone. The governor holds the core too, and must not be left to drop its values.
+pub(super) struct Owner<K, V, S> {
+    core: Arc<Core<K, V, S>>,
+    registration: Option<Registration>,
+}
+
+impl<K, V, S> Drop for Owner<K, V, S> {
+    fn drop(&mut self) {
+        // First, so that a shrink under way ends, and leaving need not wait long for it.
+        self.core.clear();
+    }
+}
+
+impl<K, V> Cache<K, V> {
+    /// The default settings, to be changed and built.
+    pub fn builder() -> CacheBuilder<K, V> {
+        CacheBuilder::new(Options::default())
+    }
+}
+
+impl<K, V, S> Cache<K, V, S>
+where
+    K: Hash + Eq + Send + Sync + 'static,
+    V: Send + Sync + 'static,
+    S: BuildHasher + Send + Sync + 'static,
+{
+    pub(super) fn launch(core: Core<K, V, S>, options: &Options) -> Result<Self, Error> {
+        let core = Arc::new(core);
+        let registration =
+            options.governor.as_ref().map(|governor| governor.register(core.clone())).transpose()?;
+        Ok(Self { owner: Arc::new(Owner { core: Arc::clone(&core), registration }), core })
+    }
+}
+
+impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
+    /// A clone of the value under `key`. Store large values in an `Arc`, or use
+    /// [`read`](Self::read).
+    #[inline]
+    pub fn get<Q>(&self, key: &Q) -> Option<V>
+    where
+        Q: Hash + Equivalent<K> + ?Sized,
+        V: Clone,
+    {
+        self.read(key, V::clone)
+    }
+
+    /// What `read` makes of the value under `key`, with no clone. `read` runs
+    /// [under a lock](Self#code-that-runs-under-a-lock).
+    #[inline]
+    pub fn read<Q, R>(&self, key: &Q, read: impl FnOnce(&V) -> R) -> Option<R>
+    where
+        Q: Hash + Equivalent<K> + ?Sized,
+    {
+        self.core.lookup(self.core.hash(key), key, read)
+    }
+
+    /// Like [`get`](Self::get), but neither the policy nor the statistics learn of it.
+    pub fn peek<Q>(&self, key: &Q) -> Option<V>
+    where
+        Q: Hash + Equivalent<K> + ?Sized,
+        V: Clone,
+    {
+        self.core.peek(key, V::clone)
+    }
+
+    /// Whether there is a value under `key`. Neither the policy nor the statistics learn of it.
+    pub fn contains_key<Q>(&self, key: &Q) -> bool
+    where
+        Q: Hash + Equivalent<K> + ?Sized,
+    {
+        self.core.peek(key, |_| ()).is_some()
+    }
+
+    /// Stores `value` under `key`, evicting others as needed.
+    ///
+    /// Whether or not it is admitted, no older value stays under the key.
+    #[inline]
+    pub fn insert(&self, key: K, value: V) -> Admission {
+        self.core.insert(key, value)
+    }
+
+    /// Removes the value under `key`, and returns it.
+    pub fn remove<Q>(&self, key: &Q) -> Option<V>
+    where
+        Q: Hash + Equivalent<K> + ?Sized,
+        V: Clone,
+    {
+        self.core.remove(key)
+    }
+
+    /// Removes the value under `key`, and returns whether there was one. It needs no `Clone`.
+    pub fn invalidate<Q>(&self, key: &Q) -> bool
+    where
+        Q: Hash + Equivalent<K> + ?Sized,
+    {
+        self.core.remove(key).is_some()
+    }
+
+    /// Changes the upper bound in bytes, and evicts what is over before returning.
+    ///
+    /// # Errors
+    /// If it is below the lower bound.
+    pub fn set_max_size(&self, bytes: u64) -> Result<(), Error> {
+        self.core.rebound(RemovalCause::Capacity, |bounds| {
+            bounds.max_size = bytes;
+            check_bounds(bounds.min_size, bytes)
+        })?;
+        self.owner.registration.iter().for_each(Registration::reconsider);
+        Ok(())
+    }
+
+    /// Changes the lower bound in bytes.
+    ///
+    /// # Errors
+    /// If it is above the upper bound, or does not fit beside the minimums of the other caches.
+    pub fn set_min_size(&self, bytes: u64) -> Result<(), Error> {
+        let registration = self.owner.registration.as_ref();
+        check_bounds(bytes, self.max_size())?;
+        registration.map_or(Ok(()), |registration| registration.set_min_size(bytes))?;
+        self.core.rebound(RemovalCause::Capacity, |bounds| {
+            (bounds.min_size, bounds.granted) = (bytes, bounds.granted.max(bytes));
+            check_bounds(bytes, bounds.max_size)
+        })?;
+        registration.into_iter().for_each(Registration::reconsider);
+        Ok(())
+    }
+
+    /// Changes the most entries that the cache holds, and evicts what is over before returning.
+    pub fn set_max_entries(&self, entries: usize) {
+        let Ok(()) = self.core.rebound(RemovalCause::Capacity, |bounds| {
+            bounds.max_entries = entries;
+            Ok::<(), std::convert::Infallible>(())
+        });
+    }
+}
+
+impl<K, V, S> Cache<K, V, S> {
+    /// Removes every entry. One that is inserted meanwhile may stay.
+    pub fn clear(&self) {
+        self.core.clear();
+    }
+
+    /// The number of entries.
+    pub fn len(&self) -> usize {
+        self.core.budget.used(Unit::Entries) as usize
+    }
+
+    /// Whether there are no entries.
+    pub fn is_empty(&self) -> bool {
+        self.len() == 0
+    }
+
+    /// The bytes held: keys, values, the allocator's rounding and the cache's tables.
+    ///
+    /// It is above the [`capacity`](Self::capacity) only while a cut is being carried out.
+    pub fn usage(&self) -> u64 {
+        self.core.budget.used(Unit::Bytes)
+    }
+
+    /// The bytes that the cache may hold now. It is `u64::MAX` if only its entries are bounded.
+    pub fn capacity(&self) -> u64 {
+        self.core.budget.bounds().capacity()
+    }
+
+    /// The lower bound in bytes.
+    pub fn min_size(&self) -> u64 {
+        self.core.budget.bounds().min_size
+    }
+
+    /// The upper bound in bytes, or `u64::MAX` if there is none.
+    pub fn max_size(&self) -> u64 {
+        self.core.budget.bounds().max_size
+    }
+
+    /// The most entries that the cache holds, or `usize::MAX` if there is no such bound.
+    pub fn max_entries(&self) -> usize {
+        self.core.budget.bounds().max_entries
+    }
+
+    /// The number of shards.
+    pub fn shard_count(&self) -> usize {
+        self.core.shards.len()
+    }
+
+    /// The name that it was built with.
+    pub fn name(&self) -> &str {
+        &self.core.name
+    }
+
+    /// The counters, which are always on.
+    pub fn stats(&self) -> Stats {
+        self.core.stats()
+    }
+}
+
+impl<K, V, S> Clone for Cache<K, V, S> {
+    fn clone(&self) -> Self {
+        Self { core: Arc::clone(&self.core), owner: Arc::clone(&self.owner) }
+    }
+}
+
+// A panic in user code leaves the cache consistent.
+impl<K, V, S> std::panic::UnwindSafe for Cache<K, V, S> {}
+impl<K, V, S> std::panic::RefUnwindSafe for Cache<K, V, S> {}
+
+impl<K, V, S> fmt::Debug for Cache<K, V, S> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Cache")
+            .field("name", &self.name())
+            .field("len", &self.len())
+            .field("usage", &self.usage())
+            .field("capacity", &self.capacity())
+            .finish_non_exhaustive()
+    }
+}

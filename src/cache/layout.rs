@@ -1,0 +1,106 @@
+//! The size of a shard's arrays, and when they should grow or shrink.
+
+use super::group::LANES;
+use super::table::Table;
+use crate::memory::allocation_size;
+use crate::policy::{Evictor, PolicySettings};
+
+/// Entries per group at which a table must grow. Above this, misses probe too far.
+const FULL: usize = 13;
+/// Entries per two groups in a table that has just been sized.
+const SIZED_PER_TWO: usize = 23;
+
+/// Which arrays a shard has, and how long they are. A feature's array appears with the first entry
+/// that needs it, so a cache that does not use the feature does not pay for it.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(super) struct Layout {
+    pub(super) groups: usize,
+    /// Some entry owns heap memory.
+    pub(super) weighted: bool,
+}
+
+impl Layout {
+    pub(super) fn slots(self) -> usize {
+        self.groups * LANES
+    }
+
+    #[inline]
+    pub(super) fn most_entries(self) -> usize {
+        self.groups * FULL
+    }
+
+    pub(super) fn sized_for(self, entries: usize) -> Self {
+        Self { groups: (entries * 2).div_ceil(SIZED_PER_TWO), ..self }
+    }
+
+    /// Whether the table would still be smaller if `entries` were `slack_percent` more.
+    #[inline]
+    pub(super) fn is_oversized(self, entries: usize, slack_percent: usize) -> bool {
+        (entries + 1) * 2 * (100 + slack_percent) <= self.groups.saturating_sub(1) * SIZED_PER_TWO * 100
+    }
+}
+
+/// How a cache counts its memory.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Metering {
+    pub(super) policy: PolicySettings,
+    pub(super) charges_metadata: bool,
+    /// The cache is bounded by `max_entries` alone, so the policy's shares are shares of entries.
+    pub(super) by_count: bool,
+}
+
+impl Metering {
+    /// What is charged for arrays of `layout` that hold entries of type `T`.
+    pub(super) fn table_bytes<T>(&self, layout: Layout) -> u64 {
+        if !self.charges_metadata {
+            return 0;
+        }
+        let weights = if layout.weighted { layout.slots() * size_of::<u32>() } else { 0 };
+        let arrays = Table::<T>::allocations(layout.groups)
+            .into_iter()
+            .chain(Evictor::allocations(self.policy.policy, layout.slots()))
+            .chain([weights]);
+        arrays.map(allocation_size).sum()
+    }
+
+    /// An entry's usual part of the arrays.
+    pub(super) fn table_bytes_per_entry<T>(&self) -> u64 {
+        const SAMPLE: usize = 1 << 16;
+        self.table_bytes::<T>(Layout::default().sized_for(SAMPLE)) / SAMPLE as u64
+    }
+
+    /// What is charged for an entry whose key and value own `heap` bytes.
+    #[inline]
+    pub(super) fn charge<T>(&self, heap: u64) -> Charge {
+        let boxed = Table::<T>::BOXED && self.charges_metadata;
+        Charge::new(heap.saturating_add(if boxed { allocation_size(size_of::<T>()) } else { 0 }))
+    }
+}
+
+/// An entry's bytes outside the arrays, in 32 bits: exact below 2 GiB, then rounded up to 1 MiB.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(super) struct Charge(u32);
+
+impl Charge {
+    const COARSE: u32 = 1 << 31;
+
+    #[inline]
+    fn new(bytes: u64) -> Self {
+        match u32::try_from(bytes) {
+            Ok(exact) if exact < Self::COARSE => Self(exact),
+            _ => Self(u32::try_from(bytes.div_ceil(1 << 20)).map_or(u32::MAX, |mib| {
+                if mib < Self::COARSE { mib | Self::COARSE } else { u32::MAX }
+            })),
+        }
+    }
+
+    /// Beyond 2 PiB a charge is more than any cache admits.
+    #[inline]
+    pub(super) fn bytes(self) -> u64 {
+        match self.0 {
+            exact @ ..Self::COARSE => exact.into(),
+            u32::MAX => 1 << 62,
+            mib => u64::from(mib - Self::COARSE) << 20,
+        }
+    }
+}

@@ -1,0 +1,177 @@
+//! A locked shard, and its account with the cache's budget.
+
+use std::hash::{BuildHasher, Hash};
+use std::ops::{Deref, DerefMut};
+
+use super::budget::{Cost, Unit};
+use super::core::Core;
+use super::departures::Departures;
+use super::layout::Layout;
+use super::lock::WriteGuard;
+use super::shard::Shard;
+use super::stats::RemovalCause;
+use crate::policy::Slot;
+
+/// How much smaller than its table a shard must be before the table shrinks, in percent. Eviction
+/// is out to free memory; after a removal the entries may well come back.
+const SLACK_AFTER_EVICTION: usize = 20;
+const SLACK_AFTER_REMOVAL: usize = 150;
+
+/// Exclusive access to one shard.
+///
+/// Unlocked, a shard has paid the budget exactly its cost. Locked, it pays before it grows, and
+/// keeps what it frees for its own use. Unlocking settles the difference, also after a panic.
+pub(super) struct Locked<'a, K, V, S> {
+    pub(super) core: &'a Core<K, V, S>,
+    pub(super) index: usize,
+    shard: WriteGuard<'a, Shard<K, V>>,
+    paid: Cost,
+    at_lock: Cost,
+}
+
+impl<'a, K, V, S> Locked<'a, K, V, S> {
+    #[inline]
+    pub(super) fn new(core: &'a Core<K, V, S>, index: usize) -> Self {
+        Self::holding(core, index, core.shards.write(index))
+    }
+
+    /// Locks a second shard, if no other writer has it.
+    pub(super) fn try_other(&self, index: usize) -> Option<Self> {
+        Some(Self::holding(self.core, index, self.core.shards.try_write(index)?))
+    }
+
+    #[inline]
+    fn holding(core: &'a Core<K, V, S>, index: usize, mut shard: WriteGuard<'a, Shard<K, V>>) -> Self {
+        let unit = if core.metering.by_count { Unit::Entries } else { Unit::Bytes };
+        shard.entries.share = core.budget.limit(unit) >> core.shard_bits;
+        let cost = shard.cost();
+        Self { core, index, shard, paid: cost, at_lock: cost }
+    }
+
+    /// What has been paid for and is not in use.
+    #[inline]
+    pub(super) fn surplus(&self, unit: Unit) -> i64 {
+        self.paid.of(unit) as i64 - self.cost().of(unit) as i64
+    }
+
+    /// Makes sure that `extra` is paid for, or tells which unit is short and by how much.
+    #[inline]
+    pub(super) fn pay_for(&mut self, extra: Cost) -> Result<(), (Unit, u64)> {
+        for unit in Unit::BOTH {
+            let owed = extra.of(unit).saturating_add_signed(-self.surplus(unit));
+            if owed > 0 {
+                if !self.core.budget.take(unit, owed) {
+                    let room = self.core.budget.room(unit).max(0) as u64;
+                    return Err((unit, owed.saturating_sub(room).max(1)));
+                }
+                *self.paid.of_mut(unit) += owed;
+            }
+        }
+        Ok(())
+    }
+
+    /// Takes over what `donor` has freed. Through the budget, others could snatch it on the way.
+    pub(super) fn take_surplus(&mut self, donor: &mut Self) {
+        for unit in Unit::BOTH {
+            let surplus = donor.surplus(unit).max(0) as u64;
+            *donor.paid.of_mut(unit) -= surplus;
+            *self.paid.of_mut(unit) += surplus;
+        }
+    }
+
+    /// An empty shard keeps no arrays.
+    #[inline]
+    pub(super) fn release_if_empty(&mut self) {
+        if self.len() == 0 && self.layout().groups > 0 {
+            self.take_all();
+        }
+    }
+
+    #[inline]
+    pub(super) fn settle(&mut self) {
+        self.release_if_empty();
+        for unit in Unit::BOTH {
+            let surplus = self.surplus(unit);
+            if surplus != 0 {
+                self.core.budget.refund(unit, surplus);
+            }
+        }
+        self.paid = self.cost();
+        if self.paid != self.at_lock {
+            self.core.publish_size(self.index, self.paid);
+            self.at_lock = self.paid;
+        }
+    }
+}
+
+impl<K: Hash, V, S: BuildHasher> Locked<'_, K, V, S> {
+    /// Evicts the policy's victim, and returns whether there was one.
+    #[inline]
+    pub(super) fn evict_one(&mut self, cause: RemovalCause, gone: &mut Departures<K, V>) -> bool {
+        let shard = &mut *self.shard;
+        let Some(slot) = shard.evictor.victim(&shard.entries) else { return false };
+        let hash = self.core.hash(&shard.table().get(slot).0);
+        gone.push(shard.remove(slot, hash, cause), cause);
+        self.trim(SLACK_AFTER_EVICTION);
+        true
+    }
+
+    /// Evicts `most` entries at most, until `amount` is free. Returns whether any went.
+    pub(super) fn evict_some(
+        &mut self,
+        (unit, amount): (Unit, u64),
+        most: usize,
+        cause: RemovalCause,
+        gone: &mut Departures<K, V>,
+    ) -> bool {
+        let mut evicted = 0;
+        while evicted < most && self.surplus(unit) < amount as i64 && self.evict_one(cause, gone) {
+            evicted += 1;
+        }
+        self.release_if_empty();
+        evicted > 0
+    }
+
+    /// Removes one entry for a reason of its own. Slots may change.
+    pub(super) fn extract(&mut self, slot: Slot, hash: u64, cause: RemovalCause) -> (K, V) {
+        let entry = self.remove(slot, hash, cause);
+        self.trim(SLACK_AFTER_REMOVAL);
+        entry
+    }
+
+    #[inline]
+    fn trim(&mut self, slack_percent: usize) {
+        if self.layout().is_oversized(self.len(), slack_percent) {
+            self.change_layout(self.layout().sized_for(self.len() + 1));
+        }
+    }
+
+    #[cold]
+    pub(super) fn change_layout(&mut self, layout: Layout) {
+        let core = self.core;
+        self.rebuild(layout, |key| core.hash(key));
+    }
+}
+
+impl<K, V, S> Drop for Locked<'_, K, V, S> {
+    #[inline]
+    fn drop(&mut self) {
+        self.settle();
+    }
+}
+
+impl<K, V, S> Deref for Locked<'_, K, V, S> {
+    type Target = Shard<K, V>;
+
+    #[inline]
+    fn deref(&self) -> &Shard<K, V> {
+        &self.shard
+    }
+}
+
+impl<K, V, S> DerefMut for Locked<'_, K, V, S> {
+    #[inline]
+    fn deref_mut(&mut self) -> &mut Shard<K, V> {
+        &mut self.shard
+    }
+}

@@ -1,0 +1,87 @@
+//! A cache's settings as given, and checking them.
+
+use super::budget::Bounds;
+use super::core::{Blueprint, MOST_SHARD_BITS};
+use super::injection::Injection;
+use super::layout::Metering;
+use crate::Error;
+use crate::error::{check_bounds, check_ratio};
+use crate::governor::Governor;
+use crate::policy::PolicySettings;
+
+const MOST_DEFAULT_SHARDS: u64 = 64;
+const SMALLEST_SHARD_BYTES: u64 = 512 << 10;
+/// In a smaller shard the policy has too little to choose from.
+const SMALLEST_SHARD_ENTRIES: u64 = 2048;
+
+#[derive(Clone, Debug)]
+pub(crate) struct Options {
+    pub(crate) name: String,
+    pub(crate) governor: Option<Governor>,
+    pub(crate) min_size: u64,
+    pub(crate) max_size: Option<u64>,
+    pub(crate) max_entries: Option<usize>,
+    pub(crate) policy: PolicySettings,
+    pub(crate) shard_bits: Option<u32>,
+    pub(crate) charges_metadata: bool,
+    /// The probability and the seed.
+    pub(crate) injection: (f64, u64),
+}
+
+impl Default for Options {
+    fn default() -> Self {
+        Self {
+            name: String::new(),
+            governor: None,
+            min_size: 0,
+            max_size: None,
+            max_entries: None,
+            policy: PolicySettings::default(),
+            shard_bits: None,
+            charges_metadata: true,
+            injection: (0.0, 0),
+        }
+    }
+}
+
+impl Options {
+    pub(super) fn check(&self) -> Result<Blueprint, Error> {
+        let by_count = self.governor.is_none() && self.max_size.is_none();
+        if by_count && self.max_entries.is_none() {
+            let problem = "a cache with no governor or pool needs `max_size` or `max_entries`";
+            return Err(Error::setting("max_size", problem));
+        }
+        let bounds = Bounds {
+            min_size: self.min_size,
+            max_size: self.max_size.unwrap_or(u64::MAX),
+            max_entries: self.max_entries.unwrap_or(usize::MAX),
+            granted: u64::MAX,
+        };
+        check_bounds(bounds.min_size, bounds.max_size)?;
+        check_ratio("protected_ratio", self.policy.protected_ratio)?;
+        check_ratio("inject_evictions", self.injection.0)?;
+        let shard_bits = self.shard_bits.unwrap_or_else(|| self.default_shard_bits(bounds));
+        if shard_bits > MOST_SHARD_BITS {
+            let problem = format!("{shard_bits} is above {MOST_SHARD_BITS}");
+            return Err(Error::setting("shard_bits", problem));
+        }
+        Ok(Blueprint {
+            name: self.name.as_str().into(),
+            bounds,
+            shard_bits,
+            metering: Metering {
+                policy: self.policy,
+                charges_metadata: self.charges_metadata,
+                by_count,
+            },
+            injection: Injection::new(self.injection.0, self.injection.1),
+        })
+    }
+
+    fn default_shard_bits(&self, bounds: Bounds) -> u32 {
+        let ceiling = self.governor.as_ref().map_or(u64::MAX, Governor::target);
+        let by_size = bounds.max_size.min(ceiling) / SMALLEST_SHARD_BYTES;
+        let by_entries = bounds.max_entries as u64 / SMALLEST_SHARD_ENTRIES;
+        by_size.min(by_entries).clamp(1, MOST_DEFAULT_SHARDS).ilog2()
+    }
+}

@@ -1,0 +1,111 @@
+//! Changing a cache's capacity, and its side of being governed.
+
+use std::convert::Infallible;
+use std::hash::{BuildHasher, Hash};
+
+use super::budget::{Bounds, Unit};
+use super::core::Core;
+use super::departures::Departures;
+use super::locked::Locked;
+use super::stats::RemovalCause;
+use crate::allocator::report_progress;
+use crate::governor::Elastic;
+use crate::memory::{Compactor, relocate};
+use crate::sync::{Backoff, real_or_model};
+
+/// Entries evicted in one hold of a lock.
+const EVICTION_BATCH: usize = real_or_model(128, 1);
+/// Groups compacted in one hold of a lock.
+const COMPACTION_BATCH: usize = 16;
+
+impl<K: Hash, V, S: BuildHasher> Core<K, V, S> {
+    pub(super) fn rebound<E>(
+        &self,
+        cause: RemovalCause,
+        change: impl FnOnce(&mut Bounds) -> Result<(), E>,
+    ) -> Result<(), E> {
+        self.budget.rebound(change)?;
+        self.shrink(cause);
+        Ok(())
+    }
+
+    /// Evicts from the fullest shards until the cache is within its capacity.
+    pub(super) fn shrink(&self, cause: RemovalCause) {
+        let (mut gone, mut backoff) = (Departures::new(), Backoff::default());
+        for unit in Unit::BOTH {
+            while let room @ ..0 = self.budget.room(unit) {
+                let Some((index, _)) = self.fullest(unit, None) else {
+                    // What is over belongs to an insert that began before the cut. Wait for it.
+                    backoff.snooze();
+                    continue;
+                };
+                let part = (room.unsigned_abs() >> self.shard_bits).max(1);
+                Locked::new(self, index).evict_some((unit, part), EVICTION_BATCH, cause, &mut gone);
+                gone.flush();
+                report_progress();
+            }
+        }
+    }
+
+    /// Compacts one batch of groups, and returns whether the shard has more. A rebuild between two
+    /// batches makes a pass miss or repeat some entries, which does no harm.
+    fn compact_batch(&self, index: usize, first: usize, compactor: &mut Compactor) -> bool {
+        let mut shard = Locked::new(self, index);
+        let table = &mut shard.entries.table;
+        let end = (first + COMPACTION_BATCH).min(table.groups());
+        for group in first..end {
+            for slot in table.slots_in(group) {
+                if let Some(boxed) = table.box_mut(slot)
+                    && compactor.should_move(&**boxed)
+                {
+                    relocate::boxed(boxed);
+                }
+                let (key, value) = table.get_mut(slot);
+                self.weigher.compact(key, value, compactor);
+            }
+        }
+        end < table.groups()
+    }
+}
+
+impl<K, V, S> Elastic for Core<K, V, S>
+where
+    K: Hash + Eq + Send + Sync + 'static,
+    V: Send + Sync + 'static,
+    S: BuildHasher + Send + Sync + 'static,
+{
+    fn usage(&self) -> u64 {
+        self.budget.used(Unit::Bytes)
+    }
+
+    fn resize(&self, capacity: u64) {
+        let Ok(()) = self.rebound(RemovalCause::MemoryPressure, |bounds| {
+            bounds.granted = capacity;
+            Ok::<(), Infallible>(())
+        });
+    }
+
+    fn name(&self) -> &str {
+        &self.name
+    }
+
+    fn min_size(&self) -> u64 {
+        self.budget.bounds().min_size
+    }
+
+    fn max_size(&self) -> u64 {
+        self.budget.bounds().max_size
+    }
+
+    fn compact(&self, compactor: &mut Compactor) {
+        for index in 0..self.shards.len() {
+            let mut first = 0;
+            let mut more = self.inspect(index, |shard| shard.layout().weighted);
+            while more {
+                more = self.compact_batch(index, first, compactor);
+                first += COMPACTION_BATCH;
+                report_progress();
+            }
+        }
+    }
+}

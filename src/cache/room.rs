@@ -1,0 +1,125 @@
+//! Making room for one more entry.
+//!
+//! A shard evicts its own entries, unless it holds less than its share: then the fullest shard
+//! gives way. All this happens under the first shard's lock, so an insert is atomic. A second shard
+//! is only ever tried, never waited for, so there is no lock order to get wrong.
+
+use std::hash::{BuildHasher, Hash};
+
+use super::budget::{Cost, Unit};
+use super::departures::Departures;
+use super::layout::{Charge, Layout};
+use super::locked::Locked;
+use super::stats::{Admission, RemovalCause};
+use super::table::Table;
+use crate::sync::Backoff;
+
+/// The most that one donor gives at a time, so that a large entry is paid for by many.
+const DONATION: usize = 256;
+
+impl<K: Hash, V, S: BuildHasher> Locked<'_, K, V, S> {
+    /// Whether an entry of `charge` would fit if everything that can be evicted were.
+    #[inline]
+    fn could_admit(&self, charge: Charge) -> Admission {
+        let budget = &self.core.budget;
+        let bytes = charge.bytes() + self.core.least_table_bytes[usize::from(charge.bytes() > 0)];
+        let limit = budget.limit(Unit::Bytes);
+        if bytes > limit || limit == 0 || budget.limit(Unit::Entries) == 0 {
+            return Admission::TooLarge;
+        }
+        Admission::Admitted
+    }
+
+    /// Evicts and grows until an entry of `charge` is paid for and has a slot. Slots may change.
+    #[inline]
+    pub(super) fn make_room(&mut self, charge: Charge, gone: &mut Departures<K, V>) -> Admission {
+        let mut backoff = Backoff::default();
+        loop {
+            let admission = self.could_admit(charge);
+            if !admission.is_admitted() {
+                return admission;
+            }
+            let Some(layout) = self.layout_for(charge) else {
+                self.evict_one(RemovalCause::Capacity, gone);
+                continue;
+            };
+            let extra = Cost { bytes: charge.bytes() + self.growth(layout), entries: 1 };
+            let Err(short) = self.pay_for(extra) else {
+                if layout != self.layout() {
+                    self.change_layout(layout);
+                }
+                return Admission::Admitted;
+            };
+            let freed = (self.is_below_share(short.0) && self.take_donation(short, gone))
+                || self.evict_one(RemovalCause::Capacity, gone);
+            if !freed {
+                // Other inserts hold the rest. Letting go of ours lets one of us through.
+                self.settle();
+                backoff.snooze();
+            }
+        }
+    }
+
+    #[inline]
+    fn share(&self, unit: Unit) -> u64 {
+        self.core.budget.limit(unit) >> self.core.shard_bits
+    }
+
+    /// The margin lets shards differ as chance makes them, and keeps most evictions local.
+    #[inline]
+    fn is_below_share(&self, unit: Unit) -> bool {
+        let share = self.share(unit);
+        self.core.shard_bits > 0 && (self.len() == 0 || self.cost().of(unit) < share - share / 8)
+    }
+
+    #[cold]
+    fn take_donation(&mut self, short: (Unit, u64), gone: &mut Departures<K, V>) -> bool {
+        let Some((index, size)) = self.core.fullest(short.0, Some(self.index)) else { return false };
+        if self.len() > 0 && size <= self.cost().of(short.0) {
+            return false;
+        }
+        let Some(mut donor) = self.try_other(index) else { return false };
+        let amount = short.1.min(size.div_ceil(16));
+        let gave = donor.evict_some((short.0, amount), DONATION, RemovalCause::Capacity, gone);
+        self.take_surplus(&mut donor);
+        gave
+    }
+
+    /// The layout that would hold one more entry. `None` means: evict one to free its slot.
+    #[inline]
+    fn layout_for(&self, charge: Charge) -> Option<Layout> {
+        let now = self.layout();
+        let layout = Layout { weighted: now.weighted || charge.bytes() > 0, ..now };
+        if self.len() < now.most_entries() {
+            return Some(layout);
+        }
+        if now.groups == 0 {
+            return Some(Layout { groups: 1, ..layout });
+        }
+        if self.core.budget.room(Unit::Entries) + self.surplus(Unit::Entries) <= 0
+            && !self.is_below_share(Unit::Entries)
+        {
+            return None;
+        }
+        let spare = (self.core.budget.room(Unit::Bytes) + self.surplus(Unit::Bytes)).max(0) as u64;
+        let spare = spare.saturating_sub(charge.bytes());
+        let starved = self.cost().bytes < self.share(Unit::Bytes) / 2;
+        (starved || spare >= self.table_bytes() / 16).then(|| self.grown(layout, spare, starved))?
+    }
+
+    /// Grows toward the size that the shard's share will need, doubling at most. A table grows only
+    /// into `spare` bytes, unless the shard is `starved`.
+    #[cold]
+    fn grown(&self, layout: Layout, spare: u64, starved: bool) -> Option<Layout> {
+        let fair = (self.share(Unit::Bytes) / self.mean_entry_bytes().max(1))
+            .min(self.share(Unit::Entries))
+            .min(self.len() as u64 * 2);
+        let least = layout.groups + layout.groups.div_ceil(16);
+        let ideal = layout.sized_for(fair as usize).groups.max(least);
+        [ideal, least.midpoint(ideal), least]
+            .map(|groups| Layout { groups, ..layout })
+            .into_iter()
+            .filter(|layout| layout.groups <= Table::<(K, V)>::MOST_GROUPS)
+            .find(|&layout| starved || self.growth(layout) <= spare)
+    }
+}

@@ -1,0 +1,202 @@
+//! One shard: a table, its side arrays and its eviction order. It knows no locks and no capacity.
+
+use super::budget::Cost;
+use super::layout::{Charge, Layout, Metering};
+use super::stats::{Counters, RemovalCause};
+use super::table::Table;
+use crate::policy::{Evictor, Mark, Slot, Slots};
+
+#[repr(C)]
+pub(super) struct Shard<K, V> {
+    /// First, so that a hit finds the table in the cache line of the lock.
+    pub(super) entries: Entries<K, V>,
+    pub(super) evictor: Evictor,
+    pub(super) counters: Counters,
+    layout: Layout,
+    table_bytes: u64,
+    heap_bytes: u64,
+    metering: Metering,
+}
+
+/// The entries with their charges, as the policy sees them.
+#[repr(C)]
+pub(super) struct Entries<K, V> {
+    pub(super) table: Table<(K, V)>,
+    /// Empty unless the layout is weighted.
+    charges: Box<[Charge]>,
+    /// An entry's weight apart from its charge.
+    base_weight: u64,
+    by_count: bool,
+    /// This shard's part of the cache's capacity, in the policy's weights.
+    pub(super) share: u64,
+}
+
+impl<K, V> Entries<K, V> {
+    #[inline]
+    pub(super) fn charge(&self, slot: Slot) -> Charge {
+        self.charges.get(slot as usize).copied().unwrap_or_default()
+    }
+
+    #[inline]
+    fn set_charge(&mut self, slot: Slot, charge: Charge) {
+        if let Some(place) = self.charges.get_mut(slot as usize) {
+            *place = charge;
+        }
+    }
+}
+
+impl<K, V> Slots for Entries<K, V> {
+    #[inline]
+    fn mark(&self, slot: Slot) -> Mark {
+        self.table.mark(slot)
+    }
+
+    #[inline]
+    fn set_mark(&self, slot: Slot, mark: Mark) {
+        self.table.set_mark(slot, mark);
+    }
+
+    #[inline]
+    fn weight(&self, slot: Slot) -> u64 {
+        if self.by_count { 1 } else { self.base_weight + self.charge(slot).bytes() }
+    }
+
+    fn capacity(&self) -> u64 {
+        self.share
+    }
+}
+
+impl<K, V> Shard<K, V> {
+    pub(super) fn new(metering: Metering) -> Self {
+        Self {
+            entries: Entries {
+                table: Table::new(0),
+                charges: Box::default(),
+                base_weight: metering.table_bytes_per_entry::<(K, V)>(),
+                by_count: metering.by_count,
+                share: 0,
+            },
+            evictor: Evictor::new(metering.policy),
+            counters: Counters::default(),
+            layout: Layout::default(),
+            table_bytes: 0,
+            heap_bytes: 0,
+            metering,
+        }
+    }
+
+    #[inline(always)]
+    pub(super) fn table(&self) -> &Table<(K, V)> {
+        &self.entries.table
+    }
+
+    #[inline]
+    pub(super) fn len(&self) -> usize {
+        self.table().len()
+    }
+
+    #[inline]
+    pub(super) fn layout(&self) -> Layout {
+        self.layout
+    }
+
+    #[inline]
+    pub(super) fn cost(&self) -> Cost {
+        Cost { bytes: self.table_bytes + self.heap_bytes, entries: self.len() as u64 }
+    }
+
+    /// The bytes that changing to `layout` would add.
+    #[inline]
+    pub(super) fn growth(&self, layout: Layout) -> u64 {
+        if layout == self.layout {
+            return 0;
+        }
+        self.metering.table_bytes::<(K, V)>(layout).saturating_sub(self.table_bytes)
+    }
+
+    #[inline]
+    pub(super) fn table_bytes(&self) -> u64 {
+        self.table_bytes
+    }
+
+    /// The bytes of an average entry, with its part of the arrays.
+    pub(super) fn mean_entry_bytes(&self) -> u64 {
+        self.entries.base_weight + self.heap_bytes / self.len().max(1) as u64
+    }
+
+    /// Adds an entry whose key is absent. The layout must have room for it and for its charge.
+    /// With `earned`, it takes up the place in the policy that an earlier value had.
+    #[inline]
+    pub(super) fn insert(
+        &mut self,
+        hash: u64,
+        entry: (K, V),
+        charge: Charge,
+        earned: Option<Mark>,
+    ) -> Slot {
+        let slot = self.entries.table.insert(hash, entry);
+        self.entries.set_charge(slot, charge);
+        self.heap_bytes += charge.bytes();
+        match earned {
+            Some(earned) => self.evictor.readmit(&self.entries, slot, earned),
+            None => self.evictor.admit(&self.entries, slot, hash),
+        }
+        slot
+    }
+
+    /// Swaps the entry in `slot`, which counts as a use. The layout must have room for the charge.
+    #[inline]
+    pub(super) fn replace(&mut self, slot: Slot, entry: (K, V), charge: Charge) -> (K, V) {
+        let (old_charge, old_weight) = (self.entries.charge(slot), self.entries.weight(slot));
+        self.entries.set_charge(slot, charge);
+        self.heap_bytes = self.heap_bytes - old_charge.bytes() + charge.bytes();
+        self.evictor.reweigh(&self.entries, slot, old_weight);
+        self.evictor.touch(&self.entries, slot);
+        self.counters.departed(RemovalCause::Replaced, 1, old_charge.bytes());
+        std::mem::replace(self.entries.table.get_mut(slot), entry)
+    }
+
+    #[inline]
+    pub(super) fn remove(&mut self, slot: Slot, hash: u64, cause: RemovalCause) -> (K, V) {
+        match cause {
+            RemovalCause::Capacity | RemovalCause::MemoryPressure => {
+                self.evictor.evict(&self.entries, slot, hash);
+            }
+            _ => self.evictor.remove(&self.entries, slot),
+        }
+        let bytes = self.entries.charge(slot).bytes();
+        self.heap_bytes -= bytes;
+        self.counters.departed(cause, 1, bytes);
+        self.entries.table.remove(slot, hash)
+    }
+
+    /// Moves into arrays of `layout`. If `hash` panics, nothing has changed.
+    pub(super) fn rebuild(&mut self, layout: Layout, hash: impl Fn(&K) -> u64) {
+        let moved = self.entries.table.rebuild(layout.groups, |(key, _)| hash(key));
+        self.evictor.relocate(layout.slots(), &moved);
+        let charges = if layout.weighted { layout.slots() } else { 0 };
+        self.entries.charges = follow(&self.entries.charges, &moved, charges, Charge::default());
+        (self.layout, self.table_bytes) = (layout, self.metering.table_bytes::<(K, V)>(layout));
+    }
+
+    /// Empties the shard and frees its arrays, except for the table, whose entries the caller must
+    /// drop outside the lock.
+    pub(super) fn take_all(&mut self) -> Table<(K, V)> {
+        self.counters.departed(RemovalCause::Removed, self.len() as u64, self.heap_bytes);
+        self.evictor = Evictor::new(self.metering.policy);
+        self.entries.charges = Box::default();
+        (self.layout, self.table_bytes, self.heap_bytes) = (Layout::default(), 0, 0);
+        std::mem::replace(&mut self.entries.table, Table::new(0))
+    }
+}
+
+/// A side array of `len` slots, holding each item of `old` at the place that its entry `moved` to.
+fn follow<T: Copy>(old: &[T], moved: &[Slot], len: usize, vacant: T) -> Box<[T]> {
+    let mut new = vec![vacant; len].into_boxed_slice();
+    for (&item, &slot) in old.iter().zip(moved) {
+        if let Some(place) = new.get_mut(slot as usize) {
+            *place = item;
+        }
+    }
+    new
+}

@@ -1,0 +1,298 @@
+//! A hash table with its entries inline, in slots that stay put until it is rebuilt.
+//!
+//! A hit costs about one trip to memory: the entry's line is fetched while the tags are matched.
+//! Stable slots let the policy and the side arrays refer to an entry by number. The number of
+//! groups is arbitrary, so a table can fit a budget. Removal leaves no tombstone, so churn never
+//! forces a rehash: each group instead counts the entries that were pushed past it.
+#![allow(unsafe_code)]
+
+use std::mem::MaybeUninit;
+use std::sync::atomic::Ordering::Relaxed;
+
+use super::group::{Group, LANES, VACANT, prefetch};
+use crate::policy::{Mark, Slot};
+
+const LINE: usize = 64;
+/// Spills are counted in this many classes of hash, so that most misses stop at their first group.
+const SPILL_CLASSES: usize = 4;
+
+/// Invariant: a slot's entry is initialised exactly when its tag is not `VACANT`. It is in `boxes`
+/// if `BOXED`, and otherwise in `rows`, which then has one row for each group.
+#[repr(C)]
+pub(super) struct Table<T> {
+    groups: Box<[Group]>,
+    rows: Box<[MaybeUninit<Row<T>>]>,
+    spills: Box<[[u8; SPILL_CLASSES]]>,
+    boxes: Box<[Option<Box<T>>]>,
+    len: usize,
+}
+
+#[repr(C, align(64))]
+struct Row<T>([T; LANES]);
+
+/// The parts of a hash. Its top sixteen bits are left for choosing a shard.
+#[derive(Clone, Copy)]
+struct Probe(u64);
+
+impl Probe {
+    /// Grows with the low 32 bits, so entries keep their order from one table size to the next.
+    #[inline(always)]
+    fn home(self, groups: usize) -> usize {
+        ((u64::from(self.0 as u32) * groups as u64) >> 32) as usize
+    }
+
+    #[inline(always)]
+    fn tag(self) -> u8 {
+        ((self.0 >> 32) as u8).max(VACANT + 1)
+    }
+
+    /// Where in its group the entry would like to be, which is what a lookup prefetches.
+    #[inline(always)]
+    fn lane(self) -> usize {
+        (self.0 >> 40) as usize % LANES
+    }
+
+    #[inline(always)]
+    fn spill_class(self) -> usize {
+        (self.0 >> 44) as usize % SPILL_CLASSES
+    }
+}
+
+#[inline(always)]
+fn split(slot: Slot) -> (usize, usize) {
+    (slot as usize / LANES, slot as usize % LANES)
+}
+
+#[inline(always)]
+fn join(group: usize, lane: usize) -> Slot {
+    (group * LANES + lane) as Slot
+}
+
+impl<T> Table<T> {
+    /// Large entries get a box each, since vacant slots would waste too much.
+    pub(super) const BOXED: bool = size_of::<T>() > 128;
+    /// Keeps every slot number below `Slot::MAX`.
+    pub(super) const MOST_GROUPS: usize = Slot::MAX as usize / LANES;
+
+    pub(super) fn new(groups: usize) -> Self {
+        let (rows, boxes) = if Self::BOXED { (0, groups * LANES) } else { (groups, 0) };
+        Self {
+            groups: (0..groups).map(|_| Group::default()).collect(),
+            rows: Box::new_uninit_slice(rows),
+            spills: vec![[0; SPILL_CLASSES]; groups].into(),
+            boxes: (0..boxes).map(|_| None).collect(),
+            len: 0,
+        }
+    }
+
+    /// The size of each allocation of a table of `groups` groups.
+    pub(super) fn allocations(groups: usize) -> [usize; 3] {
+        let row = if Self::BOXED { LANES * size_of::<usize>() } else { size_of::<Row<T>>() };
+        [size_of::<Group>(), row, SPILL_CLASSES].map(|each| each.saturating_mul(groups))
+    }
+
+    #[inline]
+    pub(super) fn len(&self) -> usize {
+        self.len
+    }
+
+    #[inline]
+    pub(super) fn groups(&self) -> usize {
+        self.groups.len()
+    }
+
+    #[inline(always)]
+    pub(super) fn find(&self, hash: u64, mut is_it: impl FnMut(&T) -> bool) -> Option<(Slot, &T)> {
+        let probe = Probe(hash);
+        let mut index = probe.home(self.groups());
+        self.prefetch_row(index, probe);
+        for _ in 0..self.groups() {
+            for lane in self.groups[index].matching(probe.tag()) {
+                // SAFETY: the group exists, and the lane's tag equals one that is not `VACANT`.
+                let entry = unsafe { self.entry(index, lane) };
+                if is_it(entry) {
+                    return Some((join(index, lane), entry));
+                }
+            }
+            if self.spills[index][probe.spill_class()] == 0 {
+                break;
+            }
+            index = self.after(index);
+        }
+        None
+    }
+
+    #[inline(always)]
+    fn prefetch_row(&self, index: usize, probe: Probe) {
+        if Self::BOXED {
+            return;
+        }
+        let row = self.rows.as_ptr().wrapping_add(index).cast::<u8>();
+        let (first, lines) = match size_of::<Row<T>>() / LINE {
+            lines @ ..=4 => (0, lines),
+            _ => (probe.lane() * size_of::<T>(), 3),
+        };
+        (0..lines).for_each(|line| prefetch(row.wrapping_add(first + line * LINE)));
+    }
+
+    #[inline(always)]
+    fn after(&self, index: usize) -> usize {
+        if index + 1 == self.groups() { 0 } else { index + 1 }
+    }
+
+    /// # Safety
+    /// The group must exist, and the lane must be one of its occupied ones.
+    #[inline(always)]
+    unsafe fn entry(&self, index: usize, lane: usize) -> &T {
+        if Self::BOXED {
+            return self.boxes[index * LANES + lane].as_ref().expect("a tagged slot has a box");
+        }
+        // SAFETY: by the invariant, the row exists and this entry in it is initialised.
+        unsafe { &*self.rows.as_ptr().add(index).cast::<T>().add(lane) }
+    }
+
+    #[inline]
+    fn place(&mut self, index: usize, lane: usize) -> *mut T {
+        self.rows[index].as_mut_ptr().cast::<T>().wrapping_add(lane)
+    }
+
+    /// Panics if `slot` is vacant. The callers' safety rests on this check.
+    #[inline]
+    fn occupied_slot(&self, slot: Slot) -> (usize, usize) {
+        let (index, lane) = split(slot);
+        assert!(self.groups[index].tags[lane] != VACANT, "the slot is vacant");
+        (index, lane)
+    }
+
+    #[inline]
+    pub(super) fn get(&self, slot: Slot) -> &T {
+        let (index, lane) = self.occupied_slot(slot);
+        // SAFETY: just checked.
+        unsafe { self.entry(index, lane) }
+    }
+
+    #[inline]
+    pub(super) fn get_mut(&mut self, slot: Slot) -> &mut T {
+        let (index, lane) = self.occupied_slot(slot);
+        if Self::BOXED {
+            return self.boxes[slot as usize].as_mut().expect("a tagged slot has a box");
+        }
+        // SAFETY: the slot is occupied, so its entry is initialised.
+        unsafe { &mut *self.place(index, lane) }
+    }
+
+    /// The entry's box, if entries have one.
+    pub(super) fn box_mut(&mut self, slot: Slot) -> Option<&mut Box<T>> {
+        self.boxes.get_mut(slot as usize)?.as_mut()
+    }
+
+    #[inline(always)]
+    pub(super) fn mark(&self, slot: Slot) -> Mark {
+        let (index, lane) = split(slot);
+        Mark(self.groups[index].marks[lane].load(Relaxed))
+    }
+
+    #[inline(always)]
+    pub(super) fn set_mark(&self, slot: Slot, mark: Mark) {
+        let (index, lane) = split(slot);
+        self.groups[index].marks[lane].store(mark.0, Relaxed);
+    }
+
+    /// The occupied slots of one group.
+    pub(super) fn slots_in(&self, index: usize) -> impl Iterator<Item = Slot> + use<T> {
+        self.groups[index].occupied().map(move |lane| join(index, lane))
+    }
+
+    pub(super) fn slots(&self) -> impl Iterator<Item = Slot> {
+        (0..self.groups()).flat_map(|index| self.slots_in(index))
+    }
+
+    /// Finds a vacant lane for `hash`, and counts the spills on the way there.
+    #[inline]
+    fn vacancy(&mut self, probe: Probe) -> (usize, usize) {
+        assert!(self.len < self.groups() * LANES, "the table is full");
+        let mut index = probe.home(self.groups());
+        loop {
+            let vacant = self.groups[index].matching(VACANT).0;
+            if vacant != 0 {
+                let further = vacant.rotate_right(probe.lane() as u32).trailing_zeros() as usize;
+                return (index, (probe.lane() + further) % LANES);
+            }
+            let spills = &mut self.spills[index][probe.spill_class()];
+            *spills = spills.saturating_add(1);
+            index = self.after(index);
+        }
+    }
+
+    /// Adds an entry that is not present, to a table that is not full.
+    #[inline]
+    pub(super) fn insert(&mut self, hash: u64, entry: T) -> Slot {
+        let (index, lane) = self.vacancy(Probe(hash));
+        if Self::BOXED {
+            self.boxes[index * LANES + lane] = Some(Box::new(entry));
+        } else {
+            // SAFETY: the place is within the row, and vacant, so nothing is overwritten.
+            unsafe { self.place(index, lane).write(entry) };
+        }
+        self.groups[index].tags[lane] = Probe(hash).tag();
+        self.len += 1;
+        join(index, lane)
+    }
+
+    /// A wrong `hash` can make other entries unfindable, but does no other harm.
+    #[inline]
+    pub(super) fn remove(&mut self, slot: Slot, hash: u64) -> T {
+        let probe = Probe(hash);
+        let mut index = probe.home(self.groups());
+        let (found_in, _) = self.occupied_slot(slot);
+        while index != found_in {
+            let spills = &mut self.spills[index][probe.spill_class()];
+            // A count that reached the top has lost track, and stays there until a rebuild.
+            if *spills != u8::MAX {
+                *spills = spills.saturating_sub(1);
+            }
+            index = self.after(index);
+        }
+        self.take(slot)
+    }
+
+    /// Removes an entry without correcting the spill counts, for a table that is being emptied.
+    #[inline]
+    pub(super) fn take(&mut self, slot: Slot) -> T {
+        let (index, lane) = self.occupied_slot(slot);
+        self.groups[index].tags[lane] = VACANT;
+        self.len -= 1;
+        if Self::BOXED {
+            return *self.boxes[slot as usize].take().expect("a tagged slot has a box");
+        }
+        // SAFETY: the slot was occupied, and is now marked vacant, so this is the only copy.
+        unsafe { self.place(index, lane).read() }
+    }
+
+    /// Moves everything into `groups` groups, and returns each old slot's new number, or
+    /// `Slot::MAX` for a vacant one. If `hash` panics, nothing has changed.
+    pub(super) fn rebuild(&mut self, groups: usize, hash: impl Fn(&T) -> u64) -> Vec<Slot> {
+        let mut hashes = Vec::with_capacity(self.len);
+        self.slots().for_each(|slot| hashes.push(hash(self.get(slot))));
+        let mut old = std::mem::replace(self, Self::new(groups));
+        let (mut moved, mut hashes) = (vec![Slot::MAX; old.groups() * LANES], hashes.into_iter());
+        for index in 0..old.groups() {
+            for (slot, hash) in old.slots_in(index).zip(&mut hashes) {
+                let new_slot = self.insert(hash, old.take(slot));
+                self.set_mark(new_slot, old.mark(slot));
+                moved[slot as usize] = new_slot;
+            }
+        }
+        moved
+    }
+}
+
+impl<T> Drop for Table<T> {
+    fn drop(&mut self) {
+        if std::mem::needs_drop::<T>() && self.len > 0 {
+            for index in 0..self.groups() {
+                self.slots_in(index).for_each(|slot| drop(self.take(slot)));
+            }
+        }
+    }
+}

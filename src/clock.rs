@@ -1,0 +1,52 @@
+//! Time that tests can supply.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::time::{Duration, Instant};
+
+/// A source of monotonic time.
+pub trait Clock: Send + Sync + 'static {
+    /// The time since an origin of the clock's choosing. It must never decrease.
+    fn now(&self) -> Duration;
+}
+
+/// A clock that moves only when told to. Clones share one time.
+#[derive(Clone, Debug, Default)]
+pub struct ManualClock {
+    nanos: Arc<AtomicU64>,
+}
+
+impl ManualClock {
+    /// A clock that stands at zero.
+    pub fn new() -> Self {
+        Self::default()
+    }
+
+    /// Moves the clock forward. It stops at about 584 years.
+    pub fn advance(&self, by: Duration) {
+        self.nanos.update(Relaxed, Relaxed, |now| now.saturating_add(nanos(by)));
+    }
+}
+
+impl Clock for ManualClock {
+    fn now(&self) -> Duration {
+        Duration::from_nanos(self.nanos.load(Relaxed))
+    }
+}
+
+struct SystemClock(Instant);
+
+impl Clock for SystemClock {
+    fn now(&self) -> Duration {
+        self.0.elapsed()
+    }
+}
+
+pub(crate) fn system() -> Arc<dyn Clock> {
+    Arc::new(SystemClock(Instant::now()))
+}
+
+/// Saturates, so that `Duration::MAX` means "never".
+pub(crate) fn nanos(duration: Duration) -> u64 {
+    u64::try_from(duration.as_nanos()).unwrap_or(u64::MAX)
+}

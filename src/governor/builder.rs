@@ -1,0 +1,135 @@
+//! Setting up a governor.
+
+use std::fmt;
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::manual::ManualGovernor;
+use super::settings::Settings;
+use super::{Governor, runner};
+use crate::Error;
+use crate::clock::{self, Clock};
+use crate::memory::{ConfiguredLimit, LimitSource, MemorySource, SystemMemory};
+
+/// The settings of a [`Governor`]. Made by [`Governor::builder`].
+#[derive(Clone)]
+#[must_use]
+pub struct GovernorBuilder {
+    limit: Option<u64>,
+    free_ratio: f64,
+    history_window: Duration,
+    tick: Duration,
+    max_wait: Duration,
+    clock: Option<Arc<dyn Clock>>,
+    source: Option<Arc<dyn MemorySource>>,
+}
+
+impl GovernorBuilder {
+    pub(super) fn new() -> Self {
+        Self {
+            limit: None,
+            free_ratio: 0.15,
+            history_window: Duration::from_secs(1),
+            tick: Duration::from_millis(50),
+            max_wait: Duration::from_secs(5),
+            clock: None,
+            source: None,
+        }
+    }
+
+    /// A limit in bytes on this process's resident set.
+    ///
+    /// The cgroup's limit and the host's available memory apply with or without it, whichever is
+    /// tighter. The `BELLOWS_LIMIT` environment variable replaces it.
+    pub fn limit(self, bytes: u64) -> Self {
+        Self { limit: Some(bytes), ..self }
+    }
+
+    /// The share of the limit to keep free, from 0 up to but excluding 1. The default is 0.15.
+    pub fn free_ratio(self, free_ratio: f64) -> Self {
+        Self { free_ratio, ..self }
+    }
+
+    /// How long memory must stay free before the caches get it. The default is 1 s.
+    pub fn history_window(self, history_window: Duration) -> Self {
+        Self { history_window, ..self }
+    }
+
+    /// The time between readings. The default is 50 ms. While memory is moving the governor reads
+    /// ten times as often, and the gate can call it at any time.
+    pub fn tick(self, tick: Duration) -> Self {
+        Self { tick, ..self }
+    }
+
+    /// The longest that one allocation waits at the gate while the governor is freeing memory. The
+    /// default is 5 s. With zero, the gate only wakes the governor.
+    pub fn max_wait(self, max_wait: Duration) -> Self {
+        Self { max_wait, ..self }
+    }
+
+    /// The clock on which the history window is measured.
+    pub fn clock(self, clock: impl Clock) -> Self {
+        Self { clock: Some(Arc::new(clock)), ..self }
+    }
+
+    /// Takes readings from `source` in place of the kernel and jemalloc. `BELLOWS_LIMIT` is then
+    /// ignored.
+    pub fn memory_source(self, source: impl MemorySource) -> Self {
+        Self { source: Some(Arc::new(source)), ..self }
+    }
+
+    /// Starts the governor. It runs until its last handle, cache and reservation are dropped.
+    ///
+    /// # Errors
+    /// If a setting or `BELLOWS_LIMIT` is invalid, a governor is already running, or the system
+    /// refuses a thread.
+    pub fn start(self) -> Result<Governor, Error> {
+        runner::start(self.max_wait, self.check()?)
+    }
+
+    /// Builds a governor that has no thread and no gate, and acts only when it is
+    /// [stepped](ManualGovernor::step). Any number of these can exist beside a running one.
+    ///
+    /// # Errors
+    /// If a setting or `BELLOWS_LIMIT` is invalid.
+    pub fn manual(self) -> Result<ManualGovernor, Error> {
+        Ok(ManualGovernor::new(self.check()?))
+    }
+
+    fn check(self) -> Result<Settings, Error> {
+        let Self { limit, free_ratio, history_window, tick, .. } = self;
+        if limit == Some(0) {
+            return Err(Error::setting("limit", "it is zero; leave it out to use the system's"));
+        }
+        if !(0.0..1.0).contains(&free_ratio) {
+            let problem = format!("{free_ratio} is not at least 0 and below 1");
+            return Err(Error::setting("free_ratio", problem));
+        }
+        if tick.is_zero() {
+            return Err(Error::setting("tick", "it is zero"));
+        }
+        let from_outside =
+            if self.source.is_none() { ConfiguredLimit::from_environment()? } else { None };
+        let own = limit.map(|bytes| ConfiguredLimit::Bytes(bytes, LimitSource::Configured));
+        Ok(Settings {
+            limit: from_outside.or(own),
+            free_ratio,
+            history_window,
+            tick,
+            clock: self.clock.unwrap_or_else(clock::system),
+            source: self.source.unwrap_or_else(|| Arc::new(SystemMemory::new())),
+        })
+    }
+}
+
+impl fmt::Debug for GovernorBuilder {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("GovernorBuilder")
+            .field("limit", &self.limit)
+            .field("free_ratio", &self.free_ratio)
+            .field("history_window", &self.history_window)
+            .field("tick", &self.tick)
+            .field("max_wait", &self.max_wait)
+            .finish_non_exhaustive()
+    }
+}

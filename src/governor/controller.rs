@@ -1,0 +1,285 @@
+//! One tick: read, decide, resize, return slack, and again until nothing is left to do.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use super::settings::Settings;
+use super::decision::{Decision, Effort};
+use super::division::{self, Claim, total};
+use super::estimate::{Estimate, Estimator, Observation};
+use super::history::History;
+use super::law::{self, Bytes, Lines, signed, unsigned};
+use super::ledger::Delivery;
+use super::purger::Purger;
+use super::shared::Shared;
+use super::snapshot::{Missing, Snapshot};
+use super::survey::{Eviction, Survey};
+use crate::allocator;
+use crate::memory::{Compactor, Reading, fork};
+
+/// Ends a tick whose work keeps renewing itself, such as a manual one on a source that never moves.
+const MOST_ROUNDS: usize = 4096;
+
+pub(super) struct Controller {
+    shared: Arc<Shared>,
+    settings: Settings,
+    purger: Purger,
+    estimator: Estimator,
+    has_gate: bool,
+    /// What the last round did, for the next to judge.
+    last: Actions,
+    /// The real bytes evicted so far, and that figure's low over the window, negated.
+    evicted: Bytes,
+    evicted_before: History,
+    /// Evicted since the last purge. It stands in for heap statistics where there are none.
+    unpurged: Bytes,
+    /// A purge in this tick returned nothing, so another would not either.
+    purge_is_futile: bool,
+    next_maintenance: Duration,
+    ticks: u64,
+    purges: u64,
+    compactions: u64,
+}
+
+#[derive(Default)]
+struct Actions {
+    evictions: Vec<Eviction>,
+    /// The purgeable bytes before a purge.
+    purged: Option<Bytes>,
+    /// The fragmented and compactable bytes before a compaction.
+    compacted: Option<(Bytes, Bytes)>,
+}
+
+/// How a tick left things.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Outlook {
+    /// Memory is moving, or can move without passing the gate.
+    pub(super) unsettled: bool,
+    /// The bytes between the charge and the gate line.
+    pub(super) room: u64,
+}
+
+impl Controller {
+    pub(super) fn new(shared: Arc<Shared>, settings: Settings, purger: Purger) -> Self {
+        Self {
+            has_gate: shared.gate.is_some() && allocator::gate_is_installed(),
+            shared,
+            estimator: Estimator::new(settings.history_window),
+            evicted_before: History::new(settings.history_window),
+            settings,
+            purger,
+            last: Actions::default(),
+            evicted: 0,
+            unpurged: 0,
+            purge_is_futile: false,
+            next_maintenance: Duration::ZERO,
+            ticks: 0,
+            purges: 0,
+            compactions: 0,
+        }
+    }
+
+    pub(super) fn tick(&mut self) -> Outlook {
+        self.ticks += 1;
+        self.purge_is_futile = false;
+        self.estimator.begin_tick();
+        self.maintain();
+        let mut outlook = Outlook::default();
+        for _ in 0..MOST_ROUNDS {
+            if fork::postponed(|| self.round(&mut outlook)) != Effort::Worked {
+                break;
+            }
+        }
+        outlook
+    }
+
+    fn maintain(&mut self) {
+        // The gate can call for ticks far more often than housekeeping is worth.
+        let now = self.settings.clock.now();
+        if now >= self.next_maintenance || self.shared.gate.is_none() {
+            self.next_maintenance = now.saturating_add(self.settings.tick);
+            let roster = &self.shared.roster;
+            for member in roster.members() {
+                fork::postponed(|| roster.call(&member, |cache| cache.maintain()));
+            }
+        }
+    }
+
+    fn round(&mut self, outlook: &mut Outlook) -> Effort {
+        let shared = Arc::clone(&self.shared);
+        let mut round = shared.gate.map(|gate| (gate, gate.begin_round()));
+        let mut survey = Survey::take(&shared.roster);
+        let decision = self.decide(&mut survey);
+        let Decision { lines, estimate, promised, .. } = decision;
+
+        // Threads may use what room there is while the caches make more.
+        let room = lines.gate() - estimate.charged - estimate.untouched;
+        if let Some((gate, round)) = round.take_if(|_| room >= lines.worth_returning()) {
+            gate.grant(round, Some(room));
+        }
+        deliver(shared.with_ledger(|ledger| ledger.settle(room - promised, false)));
+
+        let effort = self.act(&survey, &decision);
+        if let Some((gate, round)) = round {
+            gate.grant(round, decision.credit_when_short(room, effort));
+        }
+        if effort == Effort::Idle {
+            deliver(shared.with_ledger(|ledger| ledger.settle(room - promised, true)));
+        }
+        outlook.room = unsigned(room);
+        outlook.unsettled |=
+            effort != Effort::Idle || estimate.untouched > 0 || -estimate.fall > lines.noise();
+        self.publish(&survey, decision);
+        effort
+    }
+
+    fn decide(&mut self, survey: &mut Survey<'_>) -> Decision {
+        let purging = self.purger.in_flight();
+        let reading = self.settings.read();
+        survey.confirm();
+        let now = self.settings.clock.now();
+        let lines = Lines::new(reading.limit, self.settings.free_ratio);
+        let last = std::mem::take(&mut self.last);
+        self.calibrate(survey, &last.evictions, &reading, lines);
+
+        let cached = signed(survey.cached());
+        let evicted = signed(total(last.evictions.iter().map(|eviction| eviction.real)));
+        let seen = Observation { now, lines, reading: &reading, cached, evicted, purging };
+        let mut estimate = self.estimator.observe(&seen);
+        if let Some((fragmented, compactable)) = last.compacted
+            && fragmented - estimate.fragmented < compactable / 4
+        {
+            self.estimator.compaction_failed(estimate.fragmented);
+            estimate.compactable = 0;
+        }
+        self.purge_is_futile |=
+            last.purged.is_some_and(|before| estimate.purgeable >= before && last.is_purge_only());
+
+        let claims = survey.claims();
+        let most = lines.target - signed(total(claims.iter().map(Claim::floor)));
+        let used = (estimate.other + estimate.untouched).max(0);
+        let (promised, refusals) = self.shared.with_ledger(|ledger| ledger.review(now, used, most));
+        deliver(refusals);
+        let demand = self.estimator.demand(now, &estimate, promised);
+        let budget = law::budget(lines, demand);
+        Decision { now, reading, lines, estimate, demand, promised, budget, claims }
+    }
+
+    fn calibrate(
+        &mut self,
+        survey: &mut Survey<'_>,
+        evictions: &[Eviction],
+        reading: &Reading,
+        lines: Lines,
+    ) {
+        let before = survey.cached();
+        // If much more was freed than the allocator saw, the values live partly elsewhere.
+        let measured = signed(total(evictions.iter().filter_map(|eviction| eviction.measured)));
+        let on_heap = self.estimator.foreign_fall(reading) <= measured.max(lines.noise());
+        let process = reading.heap.map_or(u64::MAX, |heap| {
+            let slack = heap.purgeable.saturating_add(heap.fragmented);
+            heap.allocated.max(reading.resident.saturating_sub(slack))
+        });
+        let evictions = if on_heap { evictions } else { &[] };
+        survey.calibrate(evictions, unsigned(lines.slice()), process);
+        self.estimator.correct_cached(signed(survey.cached()) - signed(before), lines);
+    }
+
+    fn act(&mut self, survey: &Survey<'_>, decision: &Decision) -> Effort {
+        let Decision { lines, estimate, promised, .. } = *decision;
+        let shares = division::divide(decision.budget, &decision.claims);
+        let source = &*self.settings.source;
+        let measuring = source.freed_by_this_thread().is_some().then_some(source);
+        let resized =
+            survey.resize(&shares, unsigned(lines.slice()), unsigned(lines.noise()), measuring);
+        let evicted = signed(total(resized.evictions.iter().map(|eviction| eviction.real)));
+        let evicting = !resized.evictions.is_empty() || resized.unfinished;
+        self.last.evictions = resized.evictions;
+        self.evicted = self.evicted.saturating_add(evicted);
+        self.unpurged += evicted;
+
+        let over = estimate.charged + estimate.untouched + promised - lines.target;
+        let compacts = !resized.unfinished
+            && estimate.compactable > lines.worth_returning()
+            && over - estimate.purgeable > lines.worth_returning();
+        if compacts {
+            self.compact(&estimate);
+        }
+
+        let purging = self.purger.in_flight() > 0;
+        let purges = match decision.reading.heap {
+            // Free pages that were never touched hide as much real demand, so they count twice.
+            Some(_) => {
+                estimate.purgeable + evicted > lines.worth_returning()
+                    && over + estimate.purgeable > 0
+            }
+            None => evicted > 0,
+        };
+        let purges = (purges && (evicting || !self.purge_is_futile)) || compacts;
+        if (purges || purging) && self.purger.purge(estimate.purgeable + self.unpurged) {
+            (self.last.purged, self.unpurged) = (Some(estimate.purgeable), 0);
+            self.purges += 1;
+        }
+        if evicting || compacts || (purges && !purging) {
+            allocator::report_progress();
+            return Effort::Worked;
+        }
+        if purging { Effort::AwaitingPurge } else { Effort::Idle }
+    }
+
+    fn compact(&mut self, estimate: &Estimate) {
+        let roster = &self.shared.roster;
+        let mut compactor = Compactor::new(unsigned(estimate.live + estimate.fragmented));
+        for member in roster.members() {
+            roster.call(&member, |cache| cache.compact(&mut compactor));
+        }
+        self.last.compacted = Some((estimate.fragmented, estimate.compactable));
+        self.compactions += 1;
+    }
+
+    fn publish(&mut self, survey: &Survey<'_>, decision: Decision) {
+        let Decision { now, lines, estimate, demand, budget, .. } = decision;
+        let lately_evicted = self.evicted + self.evicted_before.record(now, -self.evicted);
+        let pressure = decision.pressure(lately_evicted);
+        let (gate_waits, gate_wait_time) = self.shared.gate.map(|g| g.waits()).unwrap_or_default();
+        let missing = [
+            (!self.has_gate).then_some(Missing::Gate),
+            decision.reading.heap.is_none().then_some(Missing::HeapStats),
+        ];
+        let snapshot = Arc::new(Snapshot {
+            reason: decision.reason(),
+            memory: decision.reading,
+            target: unsigned(lines.target),
+            live: unsigned(estimate.live),
+            demand: unsigned(estimate.other),
+            peak_demand: unsigned(demand.peak),
+            untouched: unsigned(estimate.untouched),
+            reserved: unsigned(self.shared.with_ledger(|ledger| ledger.total())),
+            budget,
+            caches: survey.snapshots(),
+            pressure,
+            missing: missing.into_iter().flatten().collect(),
+            ticks: self.ticks,
+            purges: self.purges,
+            compactions: self.compactions,
+            gate_waits,
+            gate_wait_time,
+            panics: self.shared.roster.panics.load(Relaxed),
+        });
+        let _previous = std::mem::replace(&mut *self.shared.snapshot.lock(), snapshot);
+        self.shared.pressure.set_if(Some(pressure), |old| old.is_some_and(|old| old != pressure));
+    }
+}
+
+impl Actions {
+    fn is_purge_only(&self) -> bool {
+        self.evictions.is_empty() && self.compacted.is_none()
+    }
+}
+
+fn deliver(deliveries: Vec<Delivery>) {
+    for (verdict, result) in deliveries {
+        verdict.set(Some(result));
+    }
+}

@@ -1,0 +1,68 @@
+//! All that the governor knows of a cache.
+
+use crate::memory::Compactor;
+
+/// Something that holds memory it can give back: a cache, a buffer pool, a free list.
+///
+/// [`Cache`](crate::Cache) is governed through this trait, and anything else can be too, with
+/// [`Governor::register`](crate::Governor::register). The methods are called from the governor's
+/// thread with no lock held, often, and should be quick. A panic in one is caught and counted.
+///
+/// ```
+/// use std::sync::{Arc, Mutex};
+/// use bellows_cache::{Elastic, Governor};
+///
+/// /// Spare buffers of 1 MiB.
+/// struct Spares(Mutex<Vec<Vec<u8>>>);
+///
+/// impl Elastic for Spares {
+///     fn usage(&self) -> u64 {
+///         (self.0.lock().unwrap().len() as u64) << 20
+///     }
+///
+///     fn resize(&self, capacity: u64) {
+///         self.0.lock().unwrap().truncate((capacity >> 20) as usize);
+///     }
+/// }
+///
+/// let spares = Arc::new(Spares(Mutex::default()));
+/// let registration = Governor::global()?.register(spares.clone())?;
+/// # Ok::<(), bellows_cache::Error>(())
+/// ```
+pub trait Elastic: Send + Sync + 'static {
+    /// The bytes held now.
+    fn usage(&self) -> u64;
+
+    /// Sets the bytes that may be held. Free what is over before returning, on the calling thread.
+    /// A large cut arrives as several small ones.
+    fn resize(&self, capacity: u64);
+
+    /// The name to show in snapshots. It is read once, at registration.
+    fn name(&self) -> &str {
+        ""
+    }
+
+    /// The capacity below which it is not shrunk.
+    fn min_size(&self) -> u64 {
+        0
+    }
+
+    /// The capacity above which it is not grown.
+    fn max_size(&self) -> u64 {
+        u64::MAX
+    }
+
+    /// The part of [`usage`](Self::usage) that no [`resize`](Self::resize) can free for now.
+    fn pinned_usage(&self) -> u64 {
+        0
+    }
+
+    /// Reallocates what `compactor` says is worth moving. Implement it if most allocations are
+    /// under 16 KiB: evicting some of those frees almost no pages.
+    fn compact(&self, compactor: &mut Compactor) {
+        let _ = compactor;
+    }
+
+    /// Does housekeeping, such as dropping expired entries. It is called about once a tick.
+    fn maintain(&self) {}
+}

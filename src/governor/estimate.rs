@@ -1,0 +1,156 @@
+//! Turning readings into demand, and keeping live memory, slack and the kernel's charge apart.
+
+use std::time::Duration;
+
+use super::history::History;
+use super::law::{Bytes, Demand, Lines, signed};
+use super::untouched::Untouched;
+use crate::memory::Reading;
+
+/// Readings may take this many ticks to show an eviction.
+const LONGEST_LAG: u32 = 5;
+/// However short the history window, a large allocation gets this long to be touched.
+const SHORTEST_GRACE: Duration = Duration::from_millis(250);
+
+/// A reading, with what the governor knows about its own part in it.
+pub(super) struct Observation<'a> {
+    pub(super) now: Duration,
+    pub(super) lines: Lines,
+    pub(super) reading: &'a Reading,
+    /// The real bytes in the caches.
+    pub(super) cached: Bytes,
+    /// The real bytes evicted since the last observation.
+    pub(super) evicted: Bytes,
+    /// The bytes that a purge still under way set out to return.
+    pub(super) purging: Bytes,
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+pub(super) struct Estimate {
+    pub(super) charged: Bytes,
+    /// The charge less all slack.
+    pub(super) live: Bytes,
+    /// Live memory that is not cache.
+    pub(super) other: Bytes,
+    pub(super) untouched: Bytes,
+    pub(super) purgeable: Bytes,
+    pub(super) fragmented: Bytes,
+    /// The fragmentation that compaction has not yet failed to remove.
+    pub(super) compactable: Bytes,
+    /// How far `live` fell since the last estimate.
+    pub(super) fall: Bytes,
+}
+
+#[derive(Debug)]
+pub(super) struct Estimator {
+    history: History,
+    untouched: Untouched,
+    last: Option<Last>,
+    /// Evicted bytes that the readings have not shown yet. Without this, each stale reading would
+    /// look like new demand, and be answered with another eviction.
+    unseen: Bytes,
+    ticks_unseen: u32,
+    /// The fragmentation that the last compaction left behind.
+    stuck: Bytes,
+}
+
+#[derive(Clone, Copy, Debug)]
+struct Last {
+    live: Bytes,
+    cached: Bytes,
+    /// What was live beyond the heap's allocations.
+    foreign: Bytes,
+}
+
+impl Estimator {
+    pub(super) fn new(window: Duration) -> Self {
+        Self {
+            history: History::new(window),
+            untouched: Untouched::new(window.max(SHORTEST_GRACE)),
+            last: None,
+            unseen: 0,
+            ticks_unseen: 0,
+            stuck: 0,
+        }
+    }
+
+    pub(super) fn begin_tick(&mut self) {
+        self.ticks_unseen = self.ticks_unseen.saturating_add(1);
+    }
+
+    pub(super) fn observe(&mut self, seen: &Observation<'_>) -> Estimate {
+        let charged = signed(seen.reading.charged);
+        let heap = seen.reading.heap.unwrap_or_default();
+        let [allocated, fragmented, purgeable] =
+            [heap.allocated, heap.fragmented, heap.purgeable].map(signed);
+        let mut live = (charged - fragmented - purgeable).max(0);
+        if let Some(last) = self.last.filter(|_| seen.purging > 0) {
+            // jemalloc stops counting pages as purgeable before the kernel stops charging them.
+            live = (allocated + last.foreign).clamp(live - seen.purging, live);
+        }
+        let fall = self.last.map_or(0, |last| last.live - live);
+        self.track_unseen(seen, fall);
+        self.last = Some(Last { live, cached: seen.cached, foreign: live - allocated });
+        self.stuck = self.stuck.min(fragmented);
+
+        let untouched = match seen.reading.heap {
+            Some(_) => self.untouched.record(seen.now, allocated - seen.cached, live - seen.cached),
+            None => 0,
+        };
+        Estimate {
+            charged,
+            live,
+            other: live - self.unseen - seen.cached,
+            untouched: if untouched > seen.lines.noise() { untouched } else { 0 },
+            purgeable,
+            fragmented,
+            compactable: fragmented - self.stuck,
+            fall,
+        }
+    }
+
+    fn track_unseen(&mut self, seen: &Observation<'_>, fall: Bytes) {
+        if fall.abs() < seen.evicted / 4 {
+            self.unseen += seen.evicted - fall.max(0);
+            self.ticks_unseen = 0;
+        } else {
+            self.unseen -= (fall - seen.evicted).max(0);
+        }
+        if seen.reading.heap.is_none() {
+            // With no statistics, these are holes in the heap, which last until they are refilled.
+            self.unseen -= self.last.map_or(0, |last| (seen.cached - last.cached).max(0));
+        } else if self.ticks_unseen > LONGEST_LAG {
+            self.unseen = 0;
+        }
+        // The reading may be right and the program growing, so never excuse more than is safe.
+        self.unseen = self.unseen.clamp(0, seen.lines.allowance());
+    }
+
+    /// Records `estimate`. `promised` is memory that was reserved and is not yet in use.
+    pub(super) fn demand(&mut self, now: Duration, estimate: &Estimate, promised: Bytes) -> Demand {
+        Demand {
+            peak: self.history.record(now, estimate.other + promised),
+            imminent: estimate.other + estimate.untouched + promised,
+            stranded: self.stuck + self.unseen,
+        }
+    }
+
+    /// How far the memory outside the heap has fallen since the last observation.
+    pub(super) fn foreign_fall(&self, reading: &Reading) -> Bytes {
+        let heap = reading.heap.unwrap_or_default();
+        let in_heap = signed(heap.allocated) + signed(heap.fragmented) + signed(heap.purgeable);
+        self.last.map_or(0, |last| last.foreign - (signed(reading.charged) - in_heap))
+    }
+
+    /// Gives up on the fragmentation that a compaction could not remove.
+    pub(super) fn compaction_failed(&mut self, fragmented: Bytes) {
+        self.stuck = fragmented;
+    }
+
+    /// Follows a correction of `by` bytes to what the caches are thought to hold.
+    pub(super) fn correct_cached(&mut self, by: Bytes, lines: Lines) {
+        self.untouched.shift(-by);
+        // Older samples were taken at other cache sizes, so shifting them is only roughly right.
+        if by.abs() > lines.slice() { self.history.clear() } else { self.history.shift(-by) }
+    }
+}

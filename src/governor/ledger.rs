@@ -1,0 +1,154 @@
+//! The book of reservations.
+//!
+//! Nothing ties an allocation to the reservation that it was made under. So while reservations
+//! stand, growth in the program's memory is taken to be their use, up to their total. If that
+//! guess is wrong, the gate still covers the real allocation when it comes.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::history::History;
+use super::law::{Bytes, signed, unsigned};
+use super::reservation::ReserveError;
+use crate::sync::Watch;
+
+pub(super) type Verdict = Watch<Option<Result<(), ReserveError>>>;
+
+#[derive(Debug)]
+pub(super) struct Ledger {
+    /// The bytes of granted reservations and of accepted requests.
+    total: Bytes,
+    /// The program's demand apart from the reservations, while there are any.
+    base: Option<Bytes>,
+    recent_totals: History,
+    requests: Vec<Request>,
+    /// The largest request that [`Ledger::try_grant`] turned away for now.
+    wished: Bytes,
+    /// What could be reserved, and what without waiting, when `total` was `total_at_review`.
+    reservable: Bytes,
+    ready: Bytes,
+    total_at_review: Bytes,
+}
+
+#[derive(Debug)]
+struct Request {
+    bytes: Bytes,
+    accepted: bool,
+    verdict: Arc<Verdict>,
+}
+
+/// A verdict to deliver once the ledger's lock is released.
+pub(super) type Delivery = (Arc<Verdict>, Result<(), ReserveError>);
+
+impl Ledger {
+    pub(super) fn new(window: Duration) -> Self {
+        Self {
+            total: 0,
+            base: None,
+            recent_totals: History::new(window),
+            requests: Vec::new(),
+            wished: 0,
+            reservable: 0,
+            ready: 0,
+            total_at_review: 0,
+        }
+    }
+
+    pub(super) fn total(&self) -> Bytes {
+        self.total
+    }
+
+    pub(super) fn request(&mut self, bytes: u64) -> Arc<Verdict> {
+        let verdict = Arc::new(Watch::new(None));
+        let request = Request { bytes: signed(bytes), accepted: false, verdict: verdict.clone() };
+        self.requests.push(request);
+        verdict
+    }
+
+    /// Takes back a request that is still open, and returns whether there was one.
+    pub(super) fn withdraw(&mut self, verdict: &Arc<Verdict>) -> bool {
+        let place = self.requests.iter().position(|open| Arc::ptr_eq(&open.verdict, verdict));
+        let request = place.map(|place| self.requests.remove(place));
+        self.total -= request.as_ref().filter(|open| open.accepted).map_or(0, |open| open.bytes);
+        request.is_some()
+    }
+
+    pub(super) fn release(&mut self, bytes: u64) {
+        self.total -= signed(bytes);
+    }
+
+    /// Grants from the figures of the last review, or refuses.
+    pub(super) fn try_grant(&mut self, requested: u64) -> Result<(), ReserveError> {
+        let (bytes, since) = (signed(requested), self.total - self.total_at_review);
+        if bytes > 0 && bytes > self.reservable - since {
+            let available = unsigned(self.reservable - since);
+            return Err(ReserveError::TooLarge { requested, available });
+        }
+        // Released memory may not have reached the kernel yet, so it makes nothing ready.
+        let ready = self.ready - since.max(0);
+        if bytes > 0 && bytes > ready {
+            self.wished = self.wished.max(bytes);
+            return Err(ReserveError::NotReady { requested, ready: unsigned(ready) });
+        }
+        self.total += bytes;
+        Ok(())
+    }
+
+    /// Accepts or refuses each new request, before anything is evicted for it. `demand` is the
+    /// program's, and `most` is what it could be with every cache at its floor. Returns the bytes
+    /// to keep free on top of `demand`, and the refusals.
+    pub(super) fn review(
+        &mut self,
+        now: Duration,
+        demand: Bytes,
+        most: Bytes,
+    ) -> (Bytes, Vec<Delivery>) {
+        // A guard may be dropped a moment before its memory, which must not end up in the base.
+        let lately = self.recent_totals.record(now, self.total);
+        let base = self.base.map_or(demand, |base| base.clamp(demand - lately, demand));
+        let mut refusals = Vec::new();
+        self.requests.retain_mut(|request| {
+            let available = most - demand.max(base + self.total);
+            if !request.accepted && request.bytes > available {
+                let (requested, available) = (unsigned(request.bytes), unsigned(available));
+                let refusal = ReserveError::TooLarge { requested, available };
+                refusals.push((Arc::clone(&request.verdict), Err(refusal)));
+                return false;
+            }
+            if !std::mem::replace(&mut request.accepted, true) {
+                self.total += request.bytes;
+            }
+            true
+        });
+        self.base = (self.total > 0).then_some(base);
+        let promised = (base + self.total - demand).max(0);
+        (self.reservable, self.total_at_review) = (most - demand - promised, self.total);
+        (promised + std::mem::take(&mut self.wished), refusals)
+    }
+
+    /// Grants the accepted requests that `room` covers. `room` is what the kernel's charge leaves
+    /// with every promise kept. Once `finished`, nothing more can be freed, and all are answered.
+    pub(super) fn settle(&mut self, room: Bytes, finished: bool) -> Vec<Delivery> {
+        self.ready = room;
+        let waiting: Bytes = self.requests.iter().filter(|r| r.accepted).map(|r| r.bytes).sum();
+        let mut room = room + waiting;
+        let mut deliveries = Vec::new();
+        self.requests.retain(|request| {
+            let verdict = if !request.accepted {
+                return true;
+            } else if request.bytes <= room {
+                room -= request.bytes;
+                Ok(())
+            } else if finished {
+                self.total -= request.bytes;
+                let (requested, available) = (unsigned(request.bytes), unsigned(room));
+                Err(ReserveError::TooLarge { requested, available })
+            } else {
+                return true;
+            };
+            deliveries.push((Arc::clone(&request.verdict), verdict));
+            false
+        });
+        deliveries
+    }
+}

@@ -1,0 +1,102 @@
+//! The governor's thread, of which a process has one.
+
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError, Weak};
+use std::time::{Duration, Instant};
+
+use super::controller::{Controller, Outlook};
+use super::purger::Purger;
+use super::settings::Settings;
+use super::shared::Shared;
+use super::{Governor, Handle};
+use crate::Error;
+use crate::allocator::{self, Gate};
+use crate::memory::{fork, jemalloc};
+
+/// Bytes a second. Few programs touch new memory faster.
+const FASTEST_GROWTH: f64 = (2u64 << 30) as f64;
+/// A calm governor rests this many times as long as a reading takes, if it safely can.
+const REST_PER_WORK: u32 = 400;
+
+struct Running {
+    handle: Weak<Handle>,
+    /// Set by [`global`], whose callers expect the governor to stay.
+    kept: Option<Governor>,
+}
+
+fn running() -> MutexGuard<'static, Running> {
+    static RUNNING: Mutex<Running> = Mutex::new(Running { handle: Weak::new(), kept: None });
+    RUNNING.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+impl Running {
+    fn governor(&self) -> Option<Governor> {
+        self.handle.upgrade().filter(|handle| !handle.0.is_orphaned()).map(Governor)
+    }
+}
+
+pub(super) fn global() -> Result<Governor, Error> {
+    loop {
+        if let Some(governor) = running().governor() {
+            return Ok(governor);
+        }
+        match Governor::builder().start() {
+            Ok(governor) => return Ok(running().kept.insert(governor).clone()),
+            Err(Error::GovernorRunning) => {}
+            Err(error) => return Err(error),
+        }
+    }
+}
+
+pub(super) fn start(max_wait: Duration, settings: Settings) -> Result<Governor, Error> {
+    let mut running = running();
+    if running.governor().is_some() {
+        return Err(Error::GovernorRunning);
+    }
+    fork::watch();
+    // Leaked, some 100 bytes a start: the allocator may be using it at any moment.
+    let gate: &'static Gate = Box::leak(Box::new(Gate::new(max_wait)));
+    let (shared, tick) = (Shared::new(settings.history_window, Some(gate)), settings.tick);
+    let purger = Purger::spawn(Arc::clone(&settings.source), tick).map_err(Error::Spawn)?;
+    let mut controller = Controller::new(Arc::clone(&shared), settings, purger);
+    controller.tick();
+    let governor = Governor::new(Arc::clone(&shared));
+    std::thread::Builder::new()
+        .name("bellows".into())
+        .spawn(move || run(controller, &shared, gate, tick))
+        .map_err(Error::Spawn)?;
+    allocator::attach(gate);
+    running.handle = Arc::downgrade(&governor.0);
+    Ok(governor)
+}
+
+fn run(mut controller: Controller, shared: &Shared, gate: &Gate, tick: Duration) {
+    allocator::become_governor();
+    // Blocks held in this thread's cache would keep their pages from being purged.
+    jemalloc::swap_thread_cache(false);
+    while shared.pressure.read(Option::is_some) {
+        let start = Instant::now();
+        let outlook = catch_unwind(AssertUnwindSafe(|| controller.tick())).unwrap_or_else(|_| {
+            // The source or the clock panicked, so there is no reading to hold anyone to.
+            shared.roster.panics.fetch_add(1, Relaxed);
+            gate.grant(gate.begin_round(), None);
+            Outlook::default()
+        });
+        let rest = rest(outlook, tick, start.elapsed());
+        // The call to stop may have been used up by the tick just run.
+        if shared.pressure.read(Option::is_some) {
+            gate.rest(rest);
+        }
+    }
+    gate.grant(gate.begin_round(), None);
+}
+
+fn rest(outlook: Outlook, tick: Duration, work: Duration) -> Duration {
+    if outlook.unsettled {
+        return tick / 10;
+    }
+    // With hundreds of arenas a reading takes milliseconds, but such machines have room to match.
+    let safe = Duration::from_secs_f64((outlook.room as f64 / FASTEST_GROWTH).min(1.0));
+    tick.max(work.saturating_mul(REST_PER_WORK).min(safe))
+}

@@ -1,0 +1,55 @@
+//! The state that a governor's handles share with whoever runs its ticks.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::ledger::Ledger;
+use super::pressure::Pressure;
+use super::roster::Roster;
+use super::snapshot::Snapshot;
+use crate::allocator::{Gate, Section};
+use crate::sync::{Mutex, Watch};
+
+/// Each lock here is a leaf: no other is taken, and no user code runs, while it is held.
+#[derive(Debug)]
+pub(super) struct Shared {
+    pub(super) roster: Roster,
+    pub(super) ledger: Mutex<Ledger>,
+    pub(super) snapshot: Mutex<Arc<Snapshot>>,
+    /// `None` once the last handle is gone, which is the thread's signal to stop.
+    pub(super) pressure: Arc<Watch<Option<Pressure>>>,
+    /// A manual governor has none.
+    pub(super) gate: Option<&'static Gate>,
+}
+
+impl Shared {
+    pub(super) fn new(history_window: Duration, gate: Option<&'static Gate>) -> Arc<Self> {
+        Arc::new(Self {
+            roster: Roster::default(),
+            ledger: Mutex::new(Ledger::new(history_window)),
+            snapshot: Mutex::new(Arc::new(Snapshot::blank())),
+            pressure: Arc::new(Watch::new(Some(Pressure::Normal))),
+            gate,
+        })
+    }
+
+    pub(super) fn with_ledger<R>(&self, access: impl FnOnce(&mut Ledger) -> R) -> R {
+        let _section = Section::anonymous();
+        access(&mut self.ledger.lock())
+    }
+
+    pub(super) fn snapshot(&self) -> Arc<Snapshot> {
+        Arc::clone(&self.snapshot.lock())
+    }
+
+    pub(super) fn call_governor(&self) {
+        if let Some(gate) = self.gate {
+            gate.call_governor();
+        }
+    }
+
+    /// In a forked child, where a thread that no longer exists may hold any of the locks.
+    pub(super) fn is_orphaned(&self) -> bool {
+        self.gate.is_some_and(Gate::is_orphaned)
+    }
+}

@@ -1,0 +1,150 @@
+//! What the governor saw and decided.
+
+use std::fmt;
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::pressure::Pressure;
+use crate::memory::Reading;
+
+/// The governor's view at its last decision. Sizes are in bytes.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Snapshot {
+    /// The limit, its source, and the figures of the kernel and the allocator.
+    pub memory: Reading,
+    /// The limit less its free share, which live memory is held to.
+    pub target: u64,
+    /// What is charged, less the slack that a purge or compaction could return.
+    pub live: u64,
+    /// The live memory that is not cache.
+    pub demand: u64,
+    /// The peak of [`demand`](Self::demand) over the history window.
+    pub peak_demand: u64,
+    /// Recently allocated but not yet resident.
+    pub untouched: u64,
+    /// Held by [reservations](crate::Governor::reserve).
+    pub reserved: u64,
+    /// What the caches may hold together.
+    pub budget: u64,
+    /// Each cache, in the order in which they registered.
+    pub caches: Vec<CacheSnapshot>,
+    /// What decided the budget.
+    pub reason: Reason,
+    /// How short memory is.
+    pub pressure: Pressure,
+    /// What the governor has to do without. Empty under [`Allocator`](crate::Allocator).
+    pub missing: Vec<Missing>,
+    /// Ticks so far.
+    pub ticks: u64,
+    /// Purges so far.
+    pub purges: u64,
+    /// Compactions so far.
+    pub compactions: u64,
+    /// How often a thread has waited at the gate.
+    pub gate_waits: u64,
+    /// The time that those waits took in all.
+    pub gate_wait_time: Duration,
+    /// Panics caught in code that the governor ran, such as a value's `Drop`.
+    pub panics: u64,
+}
+
+/// One cache in a [`Snapshot`]. Sizes are in bytes as the cache counts them.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct CacheSnapshot {
+    /// The name it was given.
+    pub name: Arc<str>,
+    /// What it may hold.
+    pub budget: u64,
+    /// What it holds.
+    pub usage: u64,
+    /// The part of that which it cannot give back.
+    pub pinned_usage: u64,
+    /// Its lower bound.
+    pub min_size: u64,
+    /// Its upper bound.
+    pub max_size: u64,
+    /// The governor's estimate of the real bytes behind [`usage`](Self::usage). The two differ when
+    /// the weigher is far off.
+    pub real_usage: u64,
+}
+
+/// What decided the caches' budget.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum Reason {
+    /// The caches get what the program's present demand leaves.
+    Demand,
+    /// Memory has been freed, but not yet for the whole history window.
+    RecentPeak,
+    /// Room is kept for allocations that have not been touched yet.
+    Untouched,
+    /// Room is kept for reservations.
+    Reserved,
+    /// Free memory that cannot be returned to the kernel takes some of the room.
+    Fragmentation,
+    /// There is room for every cache's maximum.
+    AtMaximum,
+    /// The caches are down to their minimums and pins.
+    AtMinimum,
+}
+
+impl fmt::Display for Reason {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Self::Demand => "following demand",
+            Self::RecentPeak => "waiting out a recent peak",
+            Self::Untouched => "keeping room for new allocations",
+            Self::Reserved => "keeping room for reservations",
+            Self::Fragmentation => "paying for fragmentation",
+            Self::AtMaximum => "at the caches' maximums",
+            Self::AtMinimum => "at the caches' minimums",
+        })
+    }
+}
+
+/// Something that the governor works better with.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum Missing {
+    /// Allocations do not pass a gate, so a fast burst can outrun the polling.
+    Gate,
+    /// The global allocator is not jemalloc, so slack cannot be told from demand, or compacted.
+    HeapStats,
+}
+
+impl fmt::Display for Missing {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Self::Gate => "no gate: a fast burst can outrun the governor; install `Allocator`",
+            Self::HeapStats => "no heap statistics: the global allocator is not jemalloc",
+        })
+    }
+}
+
+impl Snapshot {
+    /// Stands in until the first tick, which runs before any handle exists.
+    pub(super) fn blank() -> Self {
+        Self {
+            memory: Reading::new(0, 0),
+            target: 0,
+            live: 0,
+            demand: 0,
+            peak_demand: 0,
+            untouched: 0,
+            reserved: 0,
+            budget: 0,
+            caches: Vec::new(),
+            reason: Reason::Demand,
+            pressure: Pressure::Normal,
+            missing: Vec::new(),
+            ticks: 0,
+            purges: 0,
+            compactions: 0,
+            gate_waits: 0,
+            gate_wait_time: Duration::ZERO,
+            panics: 0,
+        }
+    }
+}

@@ -1,0 +1,165 @@
+//! What the caches hold at one moment, and resizing them from there.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+
+use super::division::{Claim, total};
+use super::roster::{Member, Roster};
+use super::scale::Scale;
+use super::snapshot::CacheSnapshot;
+use crate::memory::MemorySource;
+
+pub(super) struct Survey<'a> {
+    roster: &'a Roster,
+    seats: Vec<Seat>,
+}
+
+struct Seat {
+    member: Arc<Member>,
+    /// In bytes as the cache counts them.
+    reported: Claim,
+    scale: Scale,
+}
+
+/// What one resize freed.
+pub(super) struct Eviction {
+    member: Arc<Member>,
+    claimed: u64,
+    /// As the allocator counted it, if it can.
+    pub(super) measured: Option<u64>,
+    /// The best guess at the real bytes.
+    pub(super) real: u64,
+}
+
+/// The outcome of [`Survey::resize`].
+#[derive(Default)]
+pub(super) struct Resized {
+    pub(super) evictions: Vec<Eviction>,
+    /// Some cache is still above its share, and giving way.
+    pub(super) unfinished: bool,
+}
+
+impl Seat {
+    fn claim(&self) -> Claim {
+        let Claim { min, max, pinned, usage } = self.reported;
+        let [min, max, pinned, usage] = [min, max, pinned, usage].map(|b| self.scale.real(b));
+        Claim { min, max, pinned, usage }
+    }
+}
+
+impl<'a> Survey<'a> {
+    pub(super) fn take(roster: &'a Roster) -> Self {
+        let seats = roster.members().into_iter().filter_map(|member| {
+            let reported = roster.call(&member, |cache| {
+                let (max, usage) = (cache.max_size(), cache.usage());
+                let (min, pinned) = (cache.min_size().min(max), cache.pinned_usage().min(usage));
+                Claim { min, max, pinned, usage }
+            })?;
+            member.min_size.store(reported.min, Relaxed);
+            let scale = *member.scale.lock();
+            Some(Seat { member, reported, scale })
+        });
+        Self { roster, seats: seats.collect() }
+    }
+
+    /// Looks again after a reading, and keeps the larger usage. Either may be the one that the
+    /// reading saw, and too small a figure would be remembered as demand for a whole window.
+    pub(super) fn confirm(&mut self) {
+        for seat in &mut self.seats {
+            let usage = self.roster.call(&seat.member, |cache| cache.usage());
+            seat.reported.usage = seat.reported.usage.max(usage.unwrap_or(0));
+        }
+    }
+
+    pub(super) fn claims(&self) -> Vec<Claim> {
+        self.seats.iter().map(Seat::claim).collect()
+    }
+
+    /// The real bytes in all caches.
+    pub(super) fn cached(&self) -> u64 {
+        total(self.seats.iter().map(|seat| seat.claim().usage))
+    }
+
+    /// Corrects each cache's scale from `evictions`, and from the size of the whole process.
+    pub(super) fn calibrate(&mut self, evictions: &[Eviction], memory: u64, process: u64) {
+        for Eviction { member, claimed, measured, .. } in evictions {
+            member.scale.lock().learn(*claimed, measured.unwrap_or(0), memory);
+        }
+        for seat in &mut self.seats {
+            let mut scale = seat.member.scale.lock();
+            scale.bound(seat.reported.usage, process);
+            seat.scale = *scale;
+        }
+    }
+
+    /// Moves each cache toward its share, evicting about `slice` real bytes in all. A change
+    /// smaller than its part of `noise` is skipped.
+    pub(super) fn resize(
+        &self,
+        shares: &[u64],
+        slice: u64,
+        noise: u64,
+        source: Option<&dyn MemorySource>,
+    ) -> Resized {
+        let excess = |seat: &Seat, share: u64| seat.claim().usage.saturating_sub(share);
+        let all_excess = total(self.seats.iter().zip(shares).map(|(s, &share)| excess(s, share)));
+        let noise = noise / self.seats.len().max(1) as u64;
+        let mut resized = Resized::default();
+        for (seat, &share) in self.seats.iter().zip(shares) {
+            let Claim { min, max, usage, .. } = seat.reported;
+            let goal = seat.scale.reported(share).min(max);
+            let goal = if share >= seat.claim().floor() { goal.max(min) } else { goal };
+            let capacity = seat.member.capacity.load(Relaxed);
+            let jitter = seat.scale.reported(noise).min(goal / 128);
+            let at_a_bound = goal <= min || goal == max || !(min..=max).contains(&capacity);
+            let is_near = if at_a_bound { goal == capacity } else { goal.abs_diff(capacity) <= jitter };
+            if is_near && usage <= capacity {
+                continue;
+            }
+            let mut step = u128::from(slice) * u128::from(excess(seat, share))
+                / u128::from(all_excess.max(1));
+            // A small first bite shows what the cache's bytes are worth.
+            if source.is_some() && !seat.scale.is_measured() {
+                step /= 16;
+            }
+            let next = goal.max(usage.saturating_sub(seat.scale.reported(step as u64).max(1)));
+            let next = next.min(capacity.max(goal));
+            let eviction = self.resize_one(seat, next, source);
+            resized.unfinished |= next > goal && (eviction.is_some() || next < capacity);
+            resized.evictions.extend(eviction);
+        }
+        resized
+    }
+
+    fn resize_one(
+        &self,
+        seat: &Seat,
+        capacity: u64,
+        source: Option<&dyn MemorySource>,
+    ) -> Option<Eviction> {
+        let freed = || source?.freed_by_this_thread();
+        let usage = || self.roster.call(&seat.member, |cache| cache.usage());
+        seat.member.capacity.store(capacity, Relaxed);
+        let (usage_before, freed_before) = (usage()?, freed());
+        self.roster.call(&seat.member, |cache| cache.resize(capacity));
+        let measured = freed().zip(freed_before).map(|(after, before)| {
+            u64::try_from(after.wrapping_sub(before)).unwrap_or(0)
+        });
+        let claimed = usage_before.checked_sub(usage()?).filter(|&bytes| bytes > 0)?;
+        let real = measured.unwrap_or(seat.scale.real(claimed));
+        Some(Eviction { member: Arc::clone(&seat.member), claimed, measured, real })
+    }
+
+    pub(super) fn snapshots(&self) -> Vec<CacheSnapshot> {
+        let snapshot = |seat: &Seat| CacheSnapshot {
+            name: Arc::clone(&seat.member.name),
+            budget: seat.member.capacity.load(Relaxed),
+            usage: seat.reported.usage,
+            pinned_usage: seat.reported.pinned,
+            min_size: seat.reported.min,
+            max_size: seat.reported.max,
+            real_usage: seat.claim().usage,
+        };
+        self.seats.iter().map(snapshot).collect()
+    }
+}

@@ -1,0 +1,54 @@
+//! Memory that was allocated but not yet touched.
+//!
+//! The kernel charges a page when it is first written, and no gate stands in the way of that. So a
+//! fresh allocation counts as demand at once. One that stays untouched stops counting after the
+//! window, or a sparse table would keep the caches small for good.
+
+use std::collections::VecDeque;
+use std::time::Duration;
+
+use super::law::Bytes;
+
+#[derive(Debug)]
+pub(super) struct Untouched {
+    window: Duration,
+    /// What was allocated and live apart from the caches at the last reading.
+    last: Option<(Bytes, Bytes)>,
+    recent: VecDeque<(Duration, Bytes)>,
+}
+
+impl Untouched {
+    pub(super) fn new(window: Duration) -> Self {
+        Self { window, last: None, recent: VecDeque::new() }
+    }
+
+    /// Returns the bytes that were allocated within the window and are not resident.
+    pub(super) fn record(&mut self, now: Duration, allocated: Bytes, live: Bytes) -> Bytes {
+        let (was_allocated, was_live) =
+            self.last.replace((allocated, live)).unwrap_or((allocated, live));
+        let (newly_allocated, newly_live) = (allocated - was_allocated, live - was_live);
+        // The gap also widens when foreign memory is unmapped, which promises nothing.
+        let fresh = newly_allocated - newly_live.max(0);
+        if fresh > 0 {
+            self.recent.push_back((now, fresh));
+        }
+        let mut settled = newly_live - newly_allocated;
+        while settled > 0
+            && let Some((at, bytes)) = self.recent.pop_back()
+        {
+            if bytes > settled {
+                self.recent.push_back((at, bytes - settled));
+            }
+            settled -= bytes;
+        }
+        while self.recent.front().is_some_and(|&(at, _)| now.saturating_sub(at) >= self.window) {
+            self.recent.pop_front();
+        }
+        self.recent.iter().map(|&(_, bytes)| bytes).sum()
+    }
+
+    /// Follows a change in how much memory is put down to the caches.
+    pub(super) fn shift(&mut self, by: Bytes) {
+        self.last = self.last.map(|(allocated, live)| (allocated + by, live + by));
+    }
+}

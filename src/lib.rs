@@ -1,0 +1,26 @@
+//! Concurrent caches that grow into a process's spare memory, and give it back before its limit is
+//! reached.
+
+mod allocator;
+mod cache;
+mod clock;
+mod error;
+mod governor;
+mod memory;
+mod policy;
+mod sync;
+
+pub use allocator::Allocator;
+pub use cache::{
+    Admission, ByWeigh, Cache, CacheBuilder, DefaultHashBuilder, DefaultHasher, Evictions,
+    RemovalCause, Stats, Weigh, Weigher,
+};
+pub use clock::{Clock, ManualClock};
+pub use equivalent::Equivalent;
+pub use error::Error;
+pub use governor::{
+    CacheSnapshot, Elastic, Governor, GovernorBuilder, ManualGovernor, Missing, Pressure,
+    PressureWatch, Reason, Registration, Reservation, ReserveError, Snapshot,
+};
+pub use memory::{Compactor, HeapStats, LimitSource, MemorySource, Reading, allocation_size};
+pub use policy::Policy;

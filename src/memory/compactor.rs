@@ -1,0 +1,143 @@
+//! Choosing which allocations to move so that whole pages come free.
+//!
+//! Small values share slabs, and eviction leaves holes in nearly all of them. jemalloc fills the
+//! oldest slab with a hole first, so reallocating the contents of the sparsest slabs empties those
+//! and fills the rest.
+
+use std::fmt;
+use std::marker::PhantomData;
+
+use super::jemalloc::{self, Slab};
+
+/// Slabs seen of one class before its cut-off is fixed.
+const SAMPLE: usize = 64;
+/// We pick more slabs than the holes could take in, since many of them are refilled, not emptied.
+const OVERREACH: f64 = 2.5;
+const LARGEST_MEMO: u64 = 1 << 20;
+
+/// Says which allocations are worth moving during a compaction.
+///
+/// The governor hands one to [`Weigh::compact`](crate::Weigh::compact). While it exists, this
+/// thread's allocations bypass jemalloc's thread cache.
+pub struct Compactor {
+    /// Pages whose slab stays, by page number. Asking jemalloc costs two cache misses, and most
+    /// pages hold dozens of entries.
+    staying: Box<[u32]>,
+    page_shift: u32,
+    classes: Vec<Class>,
+    arena: Option<u32>,
+    own_arena: Option<u32>,
+    had_thread_cache: bool,
+    /// It changes settings of the thread that made it.
+    not_send: PhantomData<*const ()>,
+}
+
+/// The slabs of one arena and region size.
+struct Class {
+    key: (u32, usize, usize),
+    sampled_holes: Vec<usize>,
+    /// Slabs with at least this many holes are emptied.
+    cutoff: Option<usize>,
+}
+
+impl Compactor {
+    /// Prepares for a heap of about `heap_bytes`.
+    pub(crate) fn new(heap_bytes: u64) -> Self {
+        let page = jemalloc::page_size();
+        let pages = (heap_bytes / page as u64).clamp(1, LARGEST_MEMO).next_power_of_two();
+        Self {
+            staying: vec![0; pages as usize].into_boxed_slice(),
+            page_shift: page.trailing_zeros(),
+            classes: Vec::new(),
+            arena: None,
+            own_arena: None,
+            // A thread cache would hand the block just freed straight back.
+            had_thread_cache: jemalloc::swap_thread_cache(false) == Some(true),
+            not_send: PhantomData,
+        }
+    }
+
+    /// Whether the heap allocation that holds `contents` should be replaced by a fresh one.
+    ///
+    /// If so, allocate the copy at once and on this thread, and free the original afterwards.
+    /// Memory that is not jemalloc's is never worth moving.
+    pub fn should_move<T: ?Sized>(&mut self, contents: &T) -> bool {
+        let bytes = size_of_val(contents);
+        if bytes == 0 || jemalloc::is_large(bytes) {
+            return false;
+        }
+        let page = std::ptr::from_ref(contents).addr() >> self.page_shift;
+        let memo = page & (self.staying.len() - 1);
+        if self.staying[memo] == page as u32 {
+            return false;
+        }
+        let slab = jemalloc::slab_of(contents);
+        match slab.map(|slab| (slab, self.is_sparse(slab))) {
+            Some((slab, Some(true))) => self.enter_arena(slab.arena),
+            Some((slab, None)) => slab.free * 2 >= slab.regions && self.enter_arena(slab.arena),
+            _ => {
+                self.staying[memo] = page as u32;
+                false
+            }
+        }
+    }
+
+    /// `None` while the slab's class is still being sampled.
+    fn is_sparse(&mut self, slab: Slab) -> Option<bool> {
+        let key = (slab.arena, slab.bytes, slab.regions);
+        let place = self.classes.binary_search_by_key(&key, |class| class.key).unwrap_or_else(|at| {
+            self.classes.insert(at, Class { key, sampled_holes: Vec::new(), cutoff: None });
+            at
+        });
+        let class = &mut self.classes[place];
+        if class.cutoff.is_none() {
+            class.sampled_holes.push(slab.free);
+            if class.sampled_holes.len() == SAMPLE {
+                class.cutoff = Some(cutoff(&mut class.sampled_holes, slab.regions));
+            }
+        }
+        class.cutoff.map(|cutoff| slab.free >= cutoff)
+    }
+
+    /// A copy in another arena would fill no hole, and raise the resident set instead.
+    fn enter_arena(&mut self, arena: u32) -> bool {
+        if self.arena != Some(arena) {
+            let Some(previous) = jemalloc::swap_thread_arena(arena) else { return false };
+            self.own_arena.get_or_insert(previous);
+            self.arena = Some(arena);
+        }
+        true
+    }
+}
+
+/// Takes slabs, sparsest first, until their contents outweigh the holes in the others.
+fn cutoff(holes: &mut [usize], regions: usize) -> usize {
+    holes.sort_unstable_by(|a, b| b.cmp(a));
+    // The sample is of entries, so each stands for one live region and its share of the holes.
+    let holes_per_entry = |free: usize| free as f64 / regions.saturating_sub(free).max(1) as f64;
+    let mut room: f64 = holes.iter().map(|&free| holes_per_entry(free)).sum();
+    for (taken, &free) in holes.iter().enumerate() {
+        room -= holes_per_entry(free);
+        if (taken + 1) as f64 >= room * OVERREACH {
+            return free.max(1);
+        }
+    }
+    1
+}
+
+impl Drop for Compactor {
+    fn drop(&mut self) {
+        if let Some(arena) = self.own_arena {
+            jemalloc::swap_thread_arena(arena);
+        }
+        if self.had_thread_cache {
+            jemalloc::swap_thread_cache(true);
+        }
+    }
+}
+
+impl fmt::Debug for Compactor {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Compactor").finish_non_exhaustive()
+    }
+}

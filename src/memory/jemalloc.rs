@@ -1,0 +1,191 @@
+//! jemalloc's statistics and controls.
+#![allow(unsafe_code)]
+
+use std::alloc::Layout;
+use std::ffi::{CStr, c_uint, c_void};
+use std::ptr;
+use std::sync::LazyLock;
+
+use tikv_jemalloc_ctl::{epoch, stats};
+use tikv_jemalloc_sys as sys;
+
+use super::HeapStats;
+
+/// An entry of `mallctl`'s tree, which reads an `Out` and takes an `In`. `()` stands for none.
+struct Control<In, Out> {
+    mib: [usize; 6],
+    len: usize,
+    types: std::marker::PhantomData<fn(In) -> Out>,
+}
+
+impl<In, Out: Default> Control<In, Out> {
+    /// # Safety
+    /// `In` and `Out` must be the types that jemalloc documents for `name`, and every value of `In`
+    /// that [`Control::call`] is given must be one that the entry accepts.
+    unsafe fn new(name: &CStr) -> Self {
+        let (mut mib, mut len) = ([0; 6], 6);
+        // SAFETY: `name` is a C string, and `mib` has room for `len` parts.
+        let failed = unsafe { sys::mallctlnametomib(name.as_ptr(), mib.as_mut_ptr(), &mut len) };
+        Self { mib, len: if failed == 0 { len } else { 0 }, types: std::marker::PhantomData }
+    }
+
+    fn call(&self, mut input: In) -> Option<Out> {
+        fn or_null<T, P>(pointer: *mut P) -> *mut P {
+            if size_of::<T>() == 0 { ptr::null_mut() } else { pointer }
+        }
+        let (mut output, mut output_size) = (Out::default(), size_of::<Out>());
+        // SAFETY: both buffers are live and as large as stated, and `new` vouches for their types.
+        let succeeded = self.len > 0
+            && unsafe {
+                sys::mallctlbymib(
+                    self.mib.as_ptr(),
+                    self.len,
+                    or_null::<Out, c_void>((&raw mut output).cast()),
+                    or_null::<Out, usize>(&raw mut output_size),
+                    or_null::<In, c_void>((&raw mut input).cast()),
+                    size_of::<In>(),
+                ) == 0
+            };
+        succeeded.then_some(output)
+    }
+}
+
+struct Controls {
+    page: Control<(), usize>,
+    padded: Control<(), bool>,
+    dirty_pages: Control<(), usize>,
+    muzzy_pages: Control<(), usize>,
+    large_made: Control<(), u64>,
+    large_freed: Control<(), u64>,
+    purge: Control<(), ()>,
+    thread_allocated: Control<(), u64>,
+    thread_freed: Control<(), u64>,
+    swap_thread_cache: Control<bool, bool>,
+    swap_thread_arena: Control<c_uint, c_uint>,
+    arena_of: Control<*const c_void, c_uint>,
+    utilization: Control<*const c_void, [usize; 3]>,
+}
+
+// SAFETY: each type is the one in jemalloc's manual, or in `ctl.c` for the experimental entry.
+// Only `utilization` restricts its input, and `slab_of` meets that. Arena 4096 means "all".
+static CONTROLS: LazyLock<Controls> = LazyLock::new(|| unsafe {
+    Controls {
+        page: Control::new(c"arenas.page"),
+        padded: Control::new(c"opt.cache_oblivious"),
+        dirty_pages: Control::new(c"stats.arenas.4096.pdirty"),
+        muzzy_pages: Control::new(c"stats.arenas.4096.pmuzzy"),
+        large_made: Control::new(c"stats.arenas.4096.large.nmalloc"),
+        large_freed: Control::new(c"stats.arenas.4096.large.ndalloc"),
+        purge: Control::new(c"arena.4096.purge"),
+        thread_allocated: Control::new(c"thread.allocated"),
+        thread_freed: Control::new(c"thread.deallocated"),
+        swap_thread_cache: Control::new(c"thread.tcache.enabled"),
+        swap_thread_arena: Control::new(c"thread.arena"),
+        arena_of: Control::new(c"arenas.lookup"),
+        utilization: Control::new(c"experimental.utilization.batch_query"),
+    }
+});
+
+struct Geometry {
+    page: usize,
+    /// What jemalloc adds to each large allocation, unseen by its own statistics. We build it
+    /// without, but `MALLOC_CONF` can turn it back on.
+    padding: usize,
+}
+
+static GEOMETRY: LazyLock<Geometry> = LazyLock::new(|| {
+    let page = CONTROLS.page.call(()).unwrap_or(4096);
+    Geometry { page, padding: if CONTROLS.padded.call(()) == Some(true) { page } else { 0 } }
+});
+
+pub(super) fn page_size() -> usize {
+    GEOMETRY.page
+}
+
+/// Smaller allocations share slabs; these get pages of their own.
+pub(super) fn is_large(bytes: usize) -> bool {
+    bytes >= 4 * GEOMETRY.page
+}
+
+/// The memory that an allocation of `bytes` really takes, after jemalloc rounds it up to a size
+/// class. Use it in a [`Weigh`](crate::Weigh) implementation or a weigher.
+///
+/// ```
+/// assert_eq!(bellows_cache::allocation_size(100), 112);
+/// ```
+#[inline]
+pub fn allocation_size(bytes: usize) -> u64 {
+    if bytes == 0 {
+        return 0;
+    }
+    // SAFETY: `nallocx` only computes, and asks for nothing but a size above zero.
+    let rounded = unsafe { sys::nallocx(bytes, 0) }.max(bytes);
+    (rounded as u64).saturating_add(if is_large(rounded) { GEOMETRY.padding as u64 } else { 0 })
+}
+
+/// Whether Rust's allocations go to the jemalloc that this crate links.
+pub(super) fn is_global_allocator() -> bool {
+    let before = CONTROLS.thread_allocated.call(());
+    drop(std::hint::black_box(Box::new(0u64)));
+    CONTROLS.thread_allocated.call(()) != before
+}
+
+pub(super) fn heap_stats() -> Option<HeapStats> {
+    epoch::advance().ok()?;
+    let large = CONTROLS.large_made.call(())?.saturating_sub(CONTROLS.large_freed.call(())?);
+    let allocated = stats::allocated::read().ok()? as u64 + large * GEOMETRY.padding as u64;
+    let fragmented = (stats::active::read().ok()? as u64).saturating_sub(allocated);
+    let free_pages = CONTROLS.dirty_pages.call(())? + CONTROLS.muzzy_pages.call(())?;
+    Some(HeapStats::new(allocated, fragmented, (free_pages * GEOMETRY.page) as u64))
+}
+
+pub(super) fn purge() {
+    CONTROLS.purge.call(());
+}
+
+pub(super) fn freed_by_this_thread() -> Option<i64> {
+    Some(CONTROLS.thread_freed.call(())?.wrapping_sub(CONTROLS.thread_allocated.call(())?) as i64)
+}
+
+/// Switches this thread's cache of free blocks on or off, and returns the earlier state.
+pub(crate) fn swap_thread_cache(enabled: bool) -> Option<bool> {
+    CONTROLS.swap_thread_cache.call(enabled)
+}
+
+/// Makes this thread allocate from `arena`, and returns the earlier one.
+pub(super) fn swap_thread_arena(arena: u32) -> Option<u32> {
+    CONTROLS.swap_thread_arena.call(arena)
+}
+
+/// A run of pages that jemalloc cuts into regions of one size.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Slab {
+    pub(super) arena: u32,
+    pub(super) bytes: usize,
+    pub(super) regions: usize,
+    pub(super) free: usize,
+}
+
+/// The slab in which `value` lies, if it lies in one.
+pub(super) fn slab_of<T: ?Sized>(value: &T) -> Option<Slab> {
+    if size_of_val(value) == 0 {
+        return None;
+    }
+    let address = ptr::from_ref(value).cast::<c_void>();
+    // This look-up accepts any address, whereas the next would crash on memory that is not
+    // jemalloc's. The reference keeps the allocation alive between the two.
+    let arena = CONTROLS.arena_of.call(address)?;
+    let [free, regions, bytes] = CONTROLS.utilization.call(address)?;
+    (regions > 1).then_some(Slab { arena, bytes, regions, free })
+}
+
+/// Tries to extend `block` where it is. On success it counts as allocated with `new_size`.
+///
+/// # Safety
+/// `block` must be a live jemalloc allocation of `layout`, and `new_size` larger than that.
+pub(crate) unsafe fn grow_in_place(block: *mut u8, layout: Layout, new_size: usize) -> bool {
+    // An alignment above jemalloc's own can change the size class, so leave those to be copied.
+    // SAFETY: the caller vouches for the block, and the size is not zero.
+    layout.align() <= sys::MALLOC_ALIGNMENT.min(layout.size())
+        && unsafe { sys::xallocx(block.cast(), new_size, 0, 0) } >= new_size
+}

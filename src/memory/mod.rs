@@ -1,0 +1,21 @@
+//! What jemalloc, the kernel and cgroups say about memory, and how to give some back.
+//!
+//! All code that depends on the operating system is here.
+
+mod cgroup;
+mod compactor;
+pub(crate) mod fork;
+pub(crate) mod jemalloc;
+mod libc_calls;
+mod limit;
+mod mounts;
+mod reading;
+pub(crate) mod relocate;
+mod sysfile;
+mod system;
+
+pub use compactor::Compactor;
+pub use jemalloc::allocation_size;
+pub(crate) use limit::ConfiguredLimit;
+pub use reading::{HeapStats, LimitSource, MemorySource, Reading};
+pub(crate) use system::SystemMemory;

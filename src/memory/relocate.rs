@@ -1,0 +1,70 @@
+//! Moving the contents of a smart pointer to a fresh allocation, without cloning them.
+#![allow(unsafe_code)]
+
+use std::mem::{ManuallyDrop, MaybeUninit};
+use std::ptr;
+use std::sync::Arc;
+
+pub(crate) fn boxed<T>(place: &mut Box<T>) {
+    let fresh = Box::new_uninit();
+    // SAFETY: the box is read out and written back with nothing between that can unwind: moving
+    // out of a box frees it, and allocators do not panic.
+    unsafe { ptr::write(place, Box::write(fresh, *ptr::read(place))) }
+}
+
+/// Does nothing if another `Arc` or `Weak` points to the contents.
+pub(crate) fn shared<T>(place: &mut Arc<T>) {
+    let Some(contents) = Arc::get_mut(place) else { return };
+    // SAFETY: we are the only owner, and the original is freed below without being dropped. `Arc`
+    // aborts if it cannot allocate, so nothing unwinds while there are two copies.
+    let fresh = Arc::new(unsafe { ptr::read(contents) });
+    let old = Arc::into_raw(std::mem::replace(place, fresh));
+    // SAFETY: `ManuallyDrop<T>` has the layout of `T`.
+    drop(unsafe { Arc::from_raw(old as *const ManuallyDrop<T>) });
+}
+
+/// Does nothing if another `Arc` or `Weak` points to the contents.
+pub(crate) fn shared_slice<T>(place: &mut Arc<[T]>) {
+    let Some(contents) = Arc::get_mut(place) else { return };
+    let mut fresh = Arc::<[T]>::new_uninit_slice(contents.len());
+    let Some(target) = Arc::get_mut(&mut fresh) else { return };
+    // SAFETY: the allocations are distinct and equally long, so the copy initialises every item.
+    // We are the only owner, and the originals are freed below without being dropped.
+    let fresh = unsafe {
+        ptr::copy_nonoverlapping(contents.as_ptr(), target.as_mut_ptr().cast(), contents.len());
+        fresh.assume_init()
+    };
+    let old = Arc::into_raw(std::mem::replace(place, fresh));
+    // SAFETY: `MaybeUninit<T>` has the layout of `T`.
+    drop(unsafe { Arc::from_raw(old as *const [MaybeUninit<T>]) });
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn contents_move_and_are_dropped_once() {
+        let token = Arc::new(7);
+        let mut one = Box::new(Arc::clone(&token));
+        let mut two = Arc::new(Arc::clone(&token));
+        let mut three: Arc<[_]> = vec![Arc::clone(&token); 3].into();
+        let before = (&raw const *one, Arc::as_ptr(&two), three.as_ptr());
+        boxed(&mut one);
+        shared(&mut two);
+        shared_slice(&mut three);
+        assert!(before.0 != &raw const *one && before.1 != Arc::as_ptr(&two));
+        assert_ne!(before.2, three.as_ptr());
+        assert_eq!((**one, **two, *three[2], Arc::strong_count(&token)), (7, 7, 7, 6));
+        drop((one, two, three));
+        assert_eq!(Arc::strong_count(&token), 1);
+    }
+
+    #[test]
+    fn shared_contents_stay() {
+        let mut value = Arc::new(1);
+        let other = Arc::clone(&value);
+        shared(&mut value);
+        assert!(Arc::ptr_eq(&value, &other));
+    }
+}

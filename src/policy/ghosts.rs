@@ -1,0 +1,85 @@
+//! A lossy memory of evicted keys, in four bytes each.
+//!
+//! A ghost is 26 bits of its key's hash and the epoch in which it was added. There is no queue: a
+//! full bucket forgets its oldest. The bucket follows from those 26 bits, so ghosts outlive a
+//! resize. The price is a false match for about one key in 2²⁶ per ghost in the shard.
+
+const EPOCH_BITS: u32 = 6;
+const EPOCH_MASK: u32 = (1 << EPOCH_BITS) - 1;
+const VACANT: u32 = 0;
+/// Epochs that pass while as many ghosts are added as there are entries.
+const EPOCHS_PER_TURNOVER: u32 = 8;
+
+#[derive(Clone, Copy, Default)]
+#[repr(align(32))]
+struct Bucket([u32; 8]);
+
+#[derive(Default)]
+pub(super) struct Ghosts {
+    buckets: Box<[Bucket]>,
+    epoch: u32,
+    added_in_epoch: u32,
+}
+
+fn buckets_for(slots: usize) -> usize {
+    slots.div_ceil(8)
+}
+
+/// Mixes again, since the table and the shard index have used the hash's bits.
+fn fingerprint(hash: u64) -> u32 {
+    ((hash.wrapping_mul(0xd6e8_feb8_6659_fd93) >> 32) as u32 & !EPOCH_MASK).max(1 << EPOCH_BITS)
+}
+
+impl Ghosts {
+    pub(super) fn bytes(slots: usize) -> usize {
+        buckets_for(slots) * size_of::<Bucket>()
+    }
+
+    pub(super) fn resize(&mut self, slots: usize) {
+        let fresh = vec![Bucket::default(); buckets_for(slots)].into_boxed_slice();
+        let old = std::mem::replace(&mut self.buckets, fresh);
+        for ghost in old.iter().flat_map(|bucket| bucket.0).filter(|&ghost| ghost != VACANT) {
+            self.place(ghost);
+        }
+    }
+
+    /// Remembers a key, in a shard that holds `entries` entries.
+    #[inline]
+    pub(super) fn add(&mut self, hash: u64, entries: u32) {
+        self.place(fingerprint(hash) | self.epoch);
+        self.added_in_epoch += 1;
+        if self.added_in_epoch * EPOCHS_PER_TURNOVER >= entries {
+            (self.epoch, self.added_in_epoch) = ((self.epoch + 1) & EPOCH_MASK, 0);
+        }
+    }
+
+    /// Forgets a key, and returns the age of its ghost in epochs.
+    #[inline]
+    pub(super) fn take(&mut self, hash: u64) -> Option<u32> {
+        let (wanted, now) = (fingerprint(hash), self.epoch);
+        let ghost = self.bucket(wanted)?.iter_mut().find(|ghost| **ghost & !EPOCH_MASK == wanted)?;
+        Some(age(std::mem::replace(ghost, VACANT), now))
+    }
+
+    #[inline]
+    fn bucket(&mut self, ghost: u32) -> Option<&mut [u32; 8]> {
+        let index = (u64::from(ghost & !EPOCH_MASK) * self.buckets.len() as u64) >> 32;
+        self.buckets.get_mut(index as usize).map(|bucket| &mut bucket.0)
+    }
+
+    #[inline]
+    fn place(&mut self, ghost: u32) {
+        let now = self.epoch;
+        let Some(bucket) = self.bucket(ghost) else { return };
+        // The way rides in the low bits, so that a plain maximum finds the oldest with no branch.
+        let oldest = (0..8).map(|way| age(bucket[way], now) << 3 | way as u32).fold(0, u32::max);
+        if oldest >> 3 >= age(ghost, now) {
+            bucket[oldest as usize & 7] = ghost;
+        }
+    }
+}
+
+#[inline]
+fn age(ghost: u32, now: u32) -> u32 {
+    if ghost == VACANT { EPOCH_MASK + 1 } else { now.wrapping_sub(ghost) & EPOCH_MASK }
+}

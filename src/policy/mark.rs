@@ -1,0 +1,58 @@
+//! The one byte of policy state that sits beside each entry's tag.
+
+/// The queues that an entry can be in.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Queue {
+    /// Where new entries start. `Lru` and `Clock` use no other.
+    Probation,
+    /// Entries that proved themselves.
+    Protected,
+}
+
+impl Queue {
+    pub(super) const ALL: [Self; 2] = [Self::Probation, Self::Protected];
+}
+
+/// An entry's queue and its recent uses.
+///
+/// Concurrent hits store a mark without coordination. That can lose a use, but nothing more: the
+/// other bits change only while hits are shut out.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Mark(pub(crate) u8);
+
+const USES: u8 = 0b11;
+const QUEUE_SHIFT: u8 = 2;
+const QUEUE: u8 = 0b1 << QUEUE_SHIFT;
+
+impl Mark {
+    /// Whether a hit would leave the mark as it is, and so need not write it.
+    #[inline]
+    pub(crate) fn is_warm(self) -> bool {
+        self.uses() == USES
+    }
+
+    #[inline]
+    pub(crate) fn used(self) -> Self {
+        if self.is_warm() { self } else { Self(self.0 + 1) }
+    }
+
+    #[inline]
+    pub(super) fn uses(self) -> u8 {
+        self.0 & USES
+    }
+
+    #[inline]
+    pub(super) fn with_uses(self, uses: u8) -> Self {
+        Self(self.0 & !USES | uses)
+    }
+
+    #[inline]
+    pub(super) fn queue(self) -> Queue {
+        Queue::ALL[usize::from((self.0 & QUEUE) >> QUEUE_SHIFT)]
+    }
+
+    #[inline]
+    pub(super) fn in_queue(self, queue: Queue) -> Self {
+        Self(self.0 & !QUEUE | (queue as u8) << QUEUE_SHIFT)
+    }
+}

@@ -1,0 +1,177 @@
+//! Who leaves next. A policy sees numbered slots, never locks, keys or values.
+
+mod adaptive;
+mod clock;
+mod ghosts;
+mod lru;
+mod mark;
+mod queues;
+mod slru;
+
+pub(crate) use mark::Mark;
+use queues::Queues;
+
+/// How a cache picks the entry to evict.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum Policy {
+    /// Least recently used, exact within each shard. A hit locks its shard.
+    Lru,
+    /// Segmented LRU: an entry that is hit moves to a protected segment. A hit locks its shard.
+    Slru,
+    /// First in, first out, with a second chance for entries that were hit.
+    Clock,
+    /// A probation queue in front of a clock, and a memory of evicted keys. It resists scans.
+    #[default]
+    Adaptive,
+}
+
+impl Policy {
+    /// Whether a hit must call [`Evictor::touch`]. If not, it only updates the slot's [`Mark`].
+    pub(crate) fn reorders_on_hit(self) -> bool {
+        matches!(self, Self::Lru | Self::Slru)
+    }
+}
+
+/// A policy with its parameters.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct PolicySettings {
+    pub(crate) policy: Policy,
+    pub(crate) protected_ratio: f64,
+}
+
+impl Default for PolicySettings {
+    fn default() -> Self {
+        Self { policy: Policy::default(), protected_ratio: 0.5 }
+    }
+}
+
+/// The place of an entry in its owner's table.
+pub(crate) type Slot = u32;
+
+/// What the owner of the entries keeps on the policy's behalf.
+///
+/// The owner guarantees that a slot's weight changes only through [`Evictor::reweigh`], and that
+/// it changes a mark only by [`Mark::used`].
+pub(crate) trait Slots {
+    fn mark(&self, slot: Slot) -> Mark;
+    fn set_mark(&self, slot: Slot, mark: Mark);
+    fn weight(&self, slot: Slot) -> u64;
+    /// The total weight that the owner expects to hold.
+    fn capacity(&self) -> u64;
+}
+
+/// One eviction policy.
+///
+/// [`Evictor`] guarantees that a slot is admitted once and stays queued until it is evicted or
+/// removed. A rule guarantees that `victim` ends, and finds one whenever its queues hold any.
+trait Rule {
+    fn admit(&mut self, queues: &mut Queues, slots: &impl Slots, slot: Slot, hash: u64);
+
+    /// Picks the next to leave. It may reorder the queues, but leaves its pick queued.
+    fn victim(&mut self, queues: &mut Queues, slots: &impl Slots) -> Option<Slot>;
+
+    fn touch(&mut self, _queues: &mut Queues, slots: &impl Slots, slot: Slot) {
+        slots.set_mark(slot, slots.mark(slot).used());
+    }
+
+    fn evicted(&mut self, _queues: &Queues, _mark: Mark, _hash: u64) {}
+}
+
+enum AnyRule {
+    Lru(lru::Lru),
+    Slru(slru::Slru),
+    Clock(clock::Clock),
+    Adaptive(adaptive::Adaptive),
+}
+
+macro_rules! with_rule {
+    ($evictor:ident, $rule:ident => $call:expr) => {
+        match &mut $evictor.rule {
+            AnyRule::Lru($rule) => $call,
+            AnyRule::Slru($rule) => $call,
+            AnyRule::Clock($rule) => $call,
+            AnyRule::Adaptive($rule) => $call,
+        }
+    };
+}
+
+/// The eviction order of one table.
+pub(crate) struct Evictor {
+    queues: Queues,
+    rule: AnyRule,
+}
+
+impl Evictor {
+    pub(crate) fn new(settings: PolicySettings) -> Self {
+        let rule = match settings.policy {
+            Policy::Lru => AnyRule::Lru(lru::Lru),
+            Policy::Slru => AnyRule::Slru(slru::Slru::new(settings.protected_ratio)),
+            Policy::Clock => AnyRule::Clock(clock::Clock),
+            Policy::Adaptive => AnyRule::Adaptive(adaptive::Adaptive::default()),
+        };
+        Self { queues: Queues::default(), rule }
+    }
+
+    /// The size of each allocation that ordering `slots` slots takes.
+    pub(crate) fn allocations(policy: Policy, slots: usize) -> [usize; 2] {
+        let ghosts = if policy == Policy::Adaptive { ghosts::Ghosts::bytes(slots) } else { 0 };
+        [Queues::bytes(slots), ghosts]
+    }
+
+    /// Follows the entries into a table of `slots` slots. `moved` maps old slots to new ones, and
+    /// holds `Slot::MAX` for vacant ones.
+    pub(crate) fn relocate(&mut self, slots: usize, moved: &[Slot]) {
+        self.queues.relocate(slots, moved);
+        if let AnyRule::Adaptive(rule) = &mut self.rule {
+            rule.resize(slots);
+        }
+    }
+
+    #[inline]
+    pub(crate) fn admit(&mut self, slots: &impl Slots, slot: Slot, hash: u64) {
+        slots.set_mark(slot, Mark::default());
+        with_rule!(self, rule => rule.admit(&mut self.queues, slots, slot, hash));
+    }
+
+    /// Admits an entry to the queue that it had earned when [`Evictor::remove`] took it out.
+    pub(crate) fn readmit(&mut self, slots: &impl Slots, slot: Slot, earned: Mark) {
+        slots.set_mark(slot, earned);
+        self.queues.push(slots, earned.queue(), slot);
+        self.touch(slots, slot);
+    }
+
+    #[inline]
+    pub(crate) fn touch(&mut self, slots: &impl Slots, slot: Slot) {
+        with_rule!(self, rule => rule.touch(&mut self.queues, slots, slot));
+    }
+
+    /// The next to leave. It stays in place until [`Evictor::evict`].
+    #[inline]
+    pub(crate) fn victim(&mut self, slots: &impl Slots) -> Option<Slot> {
+        with_rule!(self, rule => rule.victim(&mut self.queues, slots))
+    }
+
+    #[inline]
+    pub(crate) fn evict(&mut self, slots: &impl Slots, slot: Slot, hash: u64) {
+        self.remove(slots, slot);
+        with_rule!(self, rule => rule.evicted(&self.queues, slots.mark(slot), hash));
+    }
+
+    /// Forgets an entry that leaves for a reason of its own.
+    #[inline]
+    pub(crate) fn remove(&mut self, slots: &impl Slots, slot: Slot) {
+        self.queues.unlink(slots, slot);
+    }
+
+    /// Takes note that the weight of `slot`, which was `old`, has changed.
+    pub(crate) fn reweigh(&mut self, slots: &impl Slots, slot: Slot, old: u64) {
+        self.queues.reweigh(slots, slot, old);
+    }
+
+    /// Every queued slot, after checking the queues' links, marks and totals.
+    #[cfg(test)]
+    pub(crate) fn checked_slots(&self, slots: &impl Slots) -> Vec<Slot> {
+        self.queues.checked_slots(slots)
+    }
+}

@@ -1,0 +1,150 @@
+//! Doubly linked queues of slots, threaded through one array.
+
+use super::mark::Queue;
+use super::{Slot, Slots};
+
+const NONE: Slot = Slot::MAX;
+
+/// The `older` link of a queue's oldest slot is stale. Keeping it current would cost every
+/// eviction a cache miss.
+#[derive(Clone, Copy)]
+struct Link {
+    older: Slot,
+    newer: Slot,
+}
+
+#[derive(Clone, Copy)]
+struct Ends {
+    oldest: Slot,
+    newest: Slot,
+    len: u32,
+    weight: u64,
+}
+
+impl Default for Ends {
+    fn default() -> Self {
+        Self { oldest: NONE, newest: NONE, len: 0, weight: 0 }
+    }
+}
+
+#[derive(Default)]
+pub(super) struct Queues {
+    links: Box<[Link]>,
+    ends: [Ends; Queue::ALL.len()],
+}
+
+impl Queues {
+    pub(super) fn bytes(slots: usize) -> usize {
+        slots * size_of::<Link>()
+    }
+
+    #[inline]
+    pub(super) fn oldest(&self, queue: Queue) -> Option<Slot> {
+        Some(self.ends[queue as usize].oldest).filter(|&slot| slot != NONE)
+    }
+
+    #[inline]
+    pub(super) fn len(&self, queue: Queue) -> u32 {
+        self.ends[queue as usize].len
+    }
+
+    #[inline]
+    pub(super) fn weight(&self, queue: Queue) -> u64 {
+        self.ends[queue as usize].weight
+    }
+
+    /// Makes `slot`, which is in no queue, the newest of `queue`.
+    #[inline]
+    pub(super) fn push(&mut self, slots: &impl Slots, queue: Queue, slot: Slot) {
+        let ends = &mut self.ends[queue as usize];
+        self.links[slot as usize] = Link { older: ends.newest, newer: NONE };
+        match ends.newest {
+            NONE => ends.oldest = slot,
+            newest => self.links[newest as usize].newer = slot,
+        }
+        ends.newest = slot;
+        ends.len += 1;
+        ends.weight += slots.weight(slot);
+        slots.set_mark(slot, slots.mark(slot).in_queue(queue));
+    }
+
+    #[inline]
+    pub(super) fn unlink(&mut self, slots: &impl Slots, slot: Slot) {
+        let ends = &mut self.ends[slots.mark(slot).queue() as usize];
+        let Link { older, newer } = self.links[slot as usize];
+        if slot == ends.oldest {
+            ends.oldest = newer;
+            if newer == NONE {
+                ends.newest = NONE;
+            }
+        } else {
+            self.links[older as usize].newer = newer;
+            match newer {
+                NONE => ends.newest = older,
+                newer => self.links[newer as usize].older = older,
+            }
+        }
+        ends.len -= 1;
+        ends.weight -= slots.weight(slot);
+    }
+
+    /// Makes `slot`, which is in some queue, the newest of `queue`.
+    #[inline]
+    pub(super) fn move_to(&mut self, slots: &impl Slots, queue: Queue, slot: Slot) {
+        if self.ends[queue as usize].newest != slot {
+            self.unlink(slots, slot);
+            self.push(slots, queue, slot);
+        }
+    }
+
+    /// Turns `queue` like a clock's hand, taking one use from each slot that it passes, until the
+    /// oldest has none.
+    #[inline]
+    pub(super) fn sweep(&mut self, slots: &impl Slots, queue: Queue) -> Option<Slot> {
+        // After an all-hit phase every entry has uses, and the shard is locked while we turn.
+        const LONGEST_SWEEP: usize = 512;
+        for _ in 0..LONGEST_SWEEP {
+            let slot = self.oldest(queue)?;
+            let mark = slots.mark(slot);
+            let Some(fewer) = mark.uses().checked_sub(1) else { break };
+            slots.set_mark(slot, mark.with_uses(fewer));
+            self.move_to(slots, queue, slot);
+        }
+        self.oldest(queue)
+    }
+
+    pub(super) fn reweigh(&mut self, slots: &impl Slots, slot: Slot, old: u64) {
+        let ends = &mut self.ends[slots.mark(slot).queue() as usize];
+        ends.weight = ends.weight - old + slots.weight(slot);
+    }
+
+    pub(super) fn relocate(&mut self, slots: usize, moved: &[Slot]) {
+        let follow = |slot: Slot| moved.get(slot as usize).copied().unwrap_or(NONE);
+        let mut links = vec![Link { older: NONE, newer: NONE }; slots].into_boxed_slice();
+        for (link, &to) in self.links.iter().zip(moved).filter(|(_, to)| **to != NONE) {
+            links[to as usize] = Link { older: follow(link.older), newer: follow(link.newer) };
+        }
+        self.links = links;
+        for ends in &mut self.ends {
+            (ends.oldest, ends.newest) = (follow(ends.oldest), follow(ends.newest));
+        }
+    }
+
+    #[cfg(test)]
+    pub(super) fn checked_slots(&self, slots: &impl Slots) -> Vec<Slot> {
+        let mut all = Vec::new();
+        for (queue, ends) in Queue::ALL.into_iter().zip(self.ends) {
+            let (mut previous, mut slot, mut weight) = (NONE, ends.oldest, 0);
+            for _ in 0..ends.len {
+                let link = self.links[slot as usize];
+                assert!(previous == NONE || link.older == previous, "links disagree");
+                assert_eq!(slots.mark(slot).queue(), queue);
+                weight += slots.weight(slot);
+                all.push(slot);
+                (previous, slot) = (slot, link.newer);
+            }
+            assert_eq!((slot, previous, weight), (NONE, ends.newest, ends.weight));
+        }
+        all
+    }
+}

@@ -1,0 +1,63 @@
+//! Picks real or loom primitives. Nothing else in the crate knows of loom.
+//!
+//! Atomics that carry a protocol come from here. Plain counters and hints use the standard
+//! library's directly: no outcome depends on their order, and modelling them would only multiply
+//! the interleavings.
+
+#[cfg_attr(not(bellows_loom), path = "real.rs")]
+#[cfg_attr(bellows_loom, path = "model.rs")]
+mod primitives;
+mod watch;
+
+#[cfg(all(test, bellows_loom))]
+#[path = "../../loom_tests/mod.rs"]
+mod loom_tests;
+
+use std::sync::PoisonError;
+use std::time::Duration;
+
+pub(crate) use primitives::{
+    Backoff, ExclusivePtr, Latch, LatchWriteGuard, MutexGuard, UnsafeCell, atomic, order_seq_cst,
+    per_thread, real_or_model, take_number,
+};
+pub(crate) use watch::{Watch, block_on};
+
+/// A mutex that ignores poisoning and, unlike parking_lot's, does not allocate when it blocks.
+#[derive(Debug, Default)]
+pub(crate) struct Mutex<T>(primitives::Mutex<T>);
+
+impl<T> Mutex<T> {
+    pub(crate) fn new(value: T) -> Self {
+        Self(primitives::Mutex::new(value))
+    }
+
+    pub(crate) fn lock(&self) -> MutexGuard<'_, T> {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+/// The condition variable for [`Mutex`].
+#[derive(Debug, Default)]
+pub(crate) struct Condvar(primitives::Condvar);
+
+impl Condvar {
+    pub(crate) fn wait<'a, T>(&self, guard: MutexGuard<'a, T>) -> MutexGuard<'a, T> {
+        self.0.wait(guard).unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// Also returns whether the time ran out. Under loom it never does, so a lost wake-up shows
+    /// as a deadlock.
+    pub(crate) fn wait_for<'a, T>(
+        &self,
+        guard: MutexGuard<'a, T>,
+        timeout: Duration,
+    ) -> (MutexGuard<'a, T>, bool) {
+        let (guard, result) =
+            self.0.wait_timeout(guard, timeout).unwrap_or_else(PoisonError::into_inner);
+        (guard, result.timed_out())
+    }
+
+    pub(crate) fn notify_all(&self) {
+        self.0.notify_all();
+    }
+}

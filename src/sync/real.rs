@@ -1,0 +1,76 @@
+//! The primitives that ship.
+
+use std::time::Duration;
+
+pub(crate) use std::sync::{Condvar, Mutex, MutexGuard, atomic};
+
+pub(crate) type Latch = parking_lot::RwLock<()>;
+pub(crate) type LatchWriteGuard<'a> = parking_lot::RwLockWriteGuard<'a, ()>;
+
+/// Thread-local state with no lazy set-up, which makes it safe to use inside the allocator.
+macro_rules! per_thread {
+    (static $name:ident: $type:ty = $value:expr;) => {
+        std::thread_local!(static $name: $type = const { $value });
+    };
+}
+pub(crate) use per_thread;
+
+/// Lets a size be small under loom, so that rare paths run.
+pub(crate) const fn real_or_model(real: usize, _model: usize) -> usize {
+    real
+}
+
+/// Marks where a `SeqCst` write must be ordered before a `SeqCst` read. The language already
+/// guarantees that; only loom needs telling.
+#[inline(always)]
+pub(crate) fn order_seq_cst() {}
+
+/// `std::cell::UnsafeCell` with the interface of loom's.
+pub(crate) struct UnsafeCell<T>(std::cell::UnsafeCell<T>);
+
+/// Stands for write access to an [`UnsafeCell`] for as long as it lives.
+pub(crate) struct ExclusivePtr<T>(*mut T);
+
+impl<T> UnsafeCell<T> {
+    pub(crate) fn new(value: T) -> Self {
+        Self(std::cell::UnsafeCell::new(value))
+    }
+
+    #[inline(always)]
+    pub(crate) fn with<R>(&self, read: impl FnOnce(*const T) -> R) -> R {
+        read(self.0.get())
+    }
+
+    #[inline(always)]
+    pub(crate) fn get_mut(&self) -> ExclusivePtr<T> {
+        ExclusivePtr(self.0.get())
+    }
+}
+
+impl<T> ExclusivePtr<T> {
+    #[inline(always)]
+    pub(crate) fn with<R>(&self, access: impl FnOnce(*mut T) -> R) -> R {
+        access(self.0)
+    }
+}
+
+/// Waits for another thread that sends no signal: spins, then yields, then sleeps.
+#[derive(Default)]
+pub(crate) struct Backoff(u32);
+
+impl Backoff {
+    pub(crate) fn snooze(&mut self) {
+        match self.0 {
+            0..64 => std::hint::spin_loop(),
+            64..96 => std::thread::yield_now(),
+            turns => std::thread::sleep(Duration::from_micros(turns.min(1000).into())),
+        }
+        self.0 = self.0.saturating_add(1);
+    }
+}
+
+/// The next of a process-wide sequence, for spreading threads over slots.
+pub(crate) fn take_number() -> usize {
+    static NEXT: atomic::AtomicUsize = atomic::AtomicUsize::new(0);
+    NEXT.fetch_add(1, atomic::Ordering::Relaxed)
+}

@@ -1,0 +1,128 @@
+//! Waiting for a value to change, from a thread or from any executor.
+//!
+//! Everything that waits is written once, as a future. Its blocking form is [`block_on`].
+
+use std::pin::{Pin, pin};
+use std::sync::Arc;
+use std::task::{Context, Poll, Wake, Waker};
+
+use super::{Condvar, Mutex};
+
+/// A value, and the tasks that wait for it to change.
+#[derive(Debug)]
+pub(crate) struct Watch<T>(Mutex<Watched<T>>);
+
+#[derive(Debug)]
+struct Watched<T> {
+    value: T,
+    waiters: Vec<(u64, Waker)>,
+    tickets: u64,
+}
+
+impl<T> Watch<T> {
+    pub(crate) fn new(value: T) -> Self {
+        Self(Mutex::new(Watched { value, waiters: Vec::new(), tickets: 0 }))
+    }
+
+    pub(crate) fn read<R>(&self, read: impl FnOnce(&T) -> R) -> R {
+        read(&self.0.lock().value)
+    }
+
+    /// Replaces the value and wakes every waiter, outside the lock.
+    pub(crate) fn set(&self, value: T) {
+        self.set_if(value, |_| true);
+    }
+
+    pub(crate) fn set_if(&self, value: T, replaces: impl FnOnce(&T) -> bool) {
+        let mut watched = self.0.lock();
+        if !replaces(&watched.value) {
+            return;
+        }
+        let _old = std::mem::replace(&mut watched.value, value);
+        let waiters = std::mem::take(&mut watched.waiters);
+        drop(watched);
+        waiters.into_iter().for_each(|(_, waker)| waker.wake());
+    }
+
+    /// Resolves once `check`, which runs under the lock, returns something.
+    pub(crate) fn until<R, F>(&self, check: F) -> Until<'_, T, F>
+    where
+        F: Fn(&T) -> Option<R> + Unpin,
+    {
+        Until { watch: self, check, ticket: None }
+    }
+}
+
+pub(crate) struct Until<'a, T, F> {
+    watch: &'a Watch<T>,
+    check: F,
+    ticket: Option<u64>,
+}
+
+impl<T> Watched<T> {
+    fn withdraw(&mut self, ticket: Option<u64>) -> Option<Waker> {
+        let ticket = ticket?;
+        let place = self.waiters.iter().position(|(held, _)| *held == ticket)?;
+        Some(self.waiters.swap_remove(place).1)
+    }
+}
+
+impl<T, R, F: Fn(&T) -> Option<R> + Unpin> Future for Until<'_, T, F> {
+    type Output = R;
+
+    fn poll(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<R> {
+        let mut watched = self.watch.0.lock();
+        let _stale = watched.withdraw(self.ticket.take());
+        let ready = (self.check)(&watched.value);
+        if ready.is_none() {
+            watched.tickets += 1;
+            let ticket = watched.tickets;
+            watched.waiters.push((ticket, context.waker().clone()));
+            self.ticket = Some(ticket);
+        }
+        drop(watched);
+        ready.map_or(Poll::Pending, Poll::Ready)
+    }
+}
+
+impl<T, F> Drop for Until<'_, T, F> {
+    /// A wait that is cancelled over and over must not pile up wakers.
+    fn drop(&mut self) {
+        if self.ticket.is_some() {
+            let _stale = self.watch.0.lock().withdraw(self.ticket);
+        }
+    }
+}
+
+#[derive(Default)]
+struct Sleeper {
+    woken: Mutex<bool>,
+    signal: Condvar,
+}
+
+impl Wake for Sleeper {
+    fn wake(self: Arc<Self>) {
+        *self.woken.lock() = true;
+        self.signal.notify_all();
+    }
+}
+
+/// Runs `future` on this thread. One that is ready at once costs no allocation.
+pub(crate) fn block_on<F: Future>(future: F) -> F::Output {
+    let mut future = pin!(future);
+    if let Poll::Ready(output) = future.as_mut().poll(&mut Context::from_waker(Waker::noop())) {
+        return output;
+    }
+    let sleeper = Arc::new(Sleeper::default());
+    let waker = Waker::from(Arc::clone(&sleeper));
+    loop {
+        if let Poll::Ready(output) = future.as_mut().poll(&mut Context::from_waker(&waker)) {
+            return output;
+        }
+        let mut woken = sleeper.woken.lock();
+        while !*woken {
+            woken = sleeper.signal.wait(woken);
+        }
+        *woken = false;
+    }
+}
