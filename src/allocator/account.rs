@@ -78,9 +78,13 @@ pub(crate) fn become_governor() {
     ACCOUNT.with(|account| account.is_governor.set(true));
 }
 
+pub(crate) fn is_governor() -> bool {
+    ACCOUNT.with(|account| account.is_governor.get())
+}
+
 /// On the governor's thread, tells those at the gate that waiting is still worthwhile.
 pub(crate) fn report_progress() {
-    if ACCOUNT.with(|account| account.is_governor.get())
+    if is_governor()
         && let Some(gate) = current_gate()
     {
         gate.report_progress();

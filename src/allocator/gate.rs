@@ -94,7 +94,8 @@ impl Gate {
             let progress = self.progress.load(Ordering::Relaxed);
             let timed_out;
             (state, timed_out) = self.granted.wait_for(state, left.min(PATIENCE));
-            let no_sign = state.grants == grants && self.progress.load(Ordering::Relaxed) == progress;
+            let no_sign =
+                state.grants == grants && self.progress.load(Ordering::Relaxed) == progress;
             if timed_out && no_sign && left >= PATIENCE {
                 state.stalled = true;
                 self.granted.notify_all();

@@ -8,7 +8,9 @@ mod account;
 mod gate;
 mod global;
 
-pub(crate) use account::{Section, become_governor, gate_is_installed, report_progress};
+pub(crate) use account::{
+    Section, become_governor, gate_is_installed, is_governor, report_progress,
+};
 pub(crate) use gate::Gate;
 pub use global::Allocator;
 pub(crate) use global::attach;

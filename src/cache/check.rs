@@ -23,6 +23,10 @@ impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
         assert_eq!(stats.inserts - stats.evictions.total(), stats.entries as u64);
     }
 
+    pub(crate) fn shard_index(&self, key: &K) -> usize {
+        self.core.shard_of(self.core.hash(key))
+    }
+
     fn check_shard(&self, index: usize, shard: &Shard<K, V>) -> Cost {
         let (core, table) = (&self.core, shard.table());
         let mut queued = shard.evictor.checked_slots(&shard.entries);
@@ -34,7 +38,7 @@ impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
         for slot in table.slots() {
             let (key, value) = table.get(slot);
             let hash = core.hash(key);
-            assert_eq!(core.shard_of(hash), index);
+            assert_eq!(self.shard_index(key), index);
             assert_eq!(shard.find(hash, key).map(|(found, _)| found), Some(slot));
             let charge = core.metering.charge::<(K, V)>(core.weigher.weigh(key, value));
             assert_eq!(shard.entries.charge(slot), charge);

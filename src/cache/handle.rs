@@ -68,8 +68,11 @@ where
 {
     pub(super) fn launch(core: Core<K, V, S>, options: &Options) -> Result<Self, Error> {
         let core = Arc::new(core);
-        let registration =
-            options.governor.as_ref().map(|governor| governor.register(core.clone())).transpose()?;
+        let registration = options
+            .governor
+            .as_ref()
+            .map(|governor| governor.register(core.clone()))
+            .transpose()?;
         Ok(Self { owner: Arc::new(Owner { core: Arc::clone(&core), registration }), core })
     }
 }

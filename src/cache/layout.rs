@@ -2,8 +2,8 @@
 
 use super::group::LANES;
 use super::table::Table;
-use crate::memory::allocation_size;
-use crate::policy::{Evictor, PolicySettings};
+use crate::memory::{allocation_size, free_and_return};
+use crate::policy::{Disposal, Evictor, PolicySettings};
 
 /// Entries per group at which a table must grow. Above this, misses probe too far.
 const FULL: usize = 13;
@@ -36,7 +36,8 @@ impl Layout {
     /// Whether the table would still be smaller if `entries` were `slack_percent` more.
     #[inline]
     pub(super) fn is_oversized(self, entries: usize, slack_percent: usize) -> bool {
-        (entries + 1) * 2 * (100 + slack_percent) <= self.groups.saturating_sub(1) * SIZED_PER_TWO * 100
+        (entries + 1) * 2 * (100 + slack_percent)
+            <= self.groups.saturating_sub(1) * SIZED_PER_TWO * 100
     }
 }
 
@@ -47,6 +48,25 @@ pub(super) struct Metering {
     pub(super) charges_metadata: bool,
     /// The cache is bounded by `max_entries` alone, so the policy's shares are shares of entries.
     pub(super) by_count: bool,
+    pub(super) disposal: OldArrays,
+}
+
+/// What becomes of the arrays that a shard has outgrown, which add up to as much as the new ones.
+#[derive(Clone, Copy, Debug)]
+pub(super) enum OldArrays {
+    /// The governor purges them. It would be misled by pages that had gone behind jemalloc's back.
+    Freed,
+    /// Nobody else will keep the resident set within the cache's size.
+    ReturnedToKernel,
+}
+
+impl Disposal for OldArrays {
+    fn dispose<T>(self, array: Box<[T]>) {
+        match self {
+            Self::Freed => drop(array),
+            Self::ReturnedToKernel => free_and_return(array),
+        }
+    }
 }
 
 impl Metering {

@@ -10,6 +10,8 @@ use super::layout::Layout;
 use super::lock::WriteGuard;
 use super::shard::Shard;
 use super::stats::RemovalCause;
+use crate::allocator::is_governor;
+use crate::memory::jemalloc;
 use crate::policy::Slot;
 
 /// How much smaller than its table a shard must be before the table shrinks, in percent. Eviction
@@ -41,7 +43,11 @@ impl<'a, K, V, S> Locked<'a, K, V, S> {
     }
 
     #[inline]
-    fn holding(core: &'a Core<K, V, S>, index: usize, mut shard: WriteGuard<'a, Shard<K, V>>) -> Self {
+    fn holding(
+        core: &'a Core<K, V, S>,
+        index: usize,
+        mut shard: WriteGuard<'a, Shard<K, V>>,
+    ) -> Self {
         let unit = if core.metering.by_count { Unit::Entries } else { Unit::Bytes };
         shard.entries.share = core.budget.limit(unit) >> core.shard_bits;
         let cost = shard.cost();
@@ -112,7 +118,8 @@ impl<K: Hash, V, S: BuildHasher> Locked<'_, K, V, S> {
         let Some(slot) = shard.evictor.victim(&shard.entries) else { return false };
         let hash = self.core.hash(&shard.table().get(slot).0);
         gone.push(shard.remove(slot, hash, cause), cause);
-        self.trim(SLACK_AFTER_EVICTION);
+        // Staggered, since shards are about equally full, and would all rebuild in one moment.
+        self.trim(SLACK_AFTER_EVICTION + self.index % 16);
         true
     }
 
@@ -142,7 +149,19 @@ impl<K: Hash, V, S: BuildHasher> Locked<'_, K, V, S> {
     #[inline]
     fn trim(&mut self, slack_percent: usize) {
         if self.layout().is_oversized(self.len(), slack_percent) {
-            self.change_layout(self.layout().sized_for(self.len() + 1));
+            self.shrink_table();
+        }
+    }
+
+    /// The governor is not stopped by the gate, and all shards tend to shrink at once. New tables
+    /// in its own arena would come on top of all the old ones.
+    #[cold]
+    fn shrink_table(&mut self) {
+        let layout = self.layout().sized_for(self.len() + 1);
+        if is_governor() {
+            jemalloc::in_arena_of(self.table().address(), || self.change_layout(layout));
+        } else {
+            self.change_layout(layout);
         }
     }
 

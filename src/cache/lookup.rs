@@ -57,7 +57,10 @@ impl<K: Hash, V, S: BuildHasher> Core<K, V, S> {
             shard.counters.lookups[usize::from(found.is_some() && !injected)] += 1;
             let slot = found?;
             if injected {
-                gone.push(shard.extract(slot, hash, RemovalCause::Injected), RemovalCause::Injected);
+                gone.push(
+                    shard.extract(slot, hash, RemovalCause::Injected),
+                    RemovalCause::Injected,
+                );
                 return None;
             }
             let shard = &mut **shard;

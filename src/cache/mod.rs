@@ -21,6 +21,8 @@ mod shard;
 mod stats;
 mod store;
 mod table;
+#[cfg(test)]
+mod tests;
 mod weigh;
 mod weigh_std;
 

@@ -3,7 +3,7 @@
 use super::budget::Bounds;
 use super::core::{Blueprint, MOST_SHARD_BITS};
 use super::injection::Injection;
-use super::layout::Metering;
+use super::layout::{Metering, OldArrays};
 use crate::Error;
 use crate::error::{check_bounds, check_ratio};
 use crate::governor::Governor;
@@ -73,6 +73,11 @@ impl Options {
                 policy: self.policy,
                 charges_metadata: self.charges_metadata,
                 by_count,
+                disposal: if self.governor.is_some() {
+                    OldArrays::Freed
+                } else {
+                    OldArrays::ReturnedToKernel
+                },
             },
             injection: Injection::new(self.injection.0, self.injection.1),
         })

@@ -74,7 +74,9 @@ impl<K: Hash, V, S: BuildHasher> Locked<'_, K, V, S> {
 
     #[cold]
     fn take_donation(&mut self, short: (Unit, u64), gone: &mut Departures<K, V>) -> bool {
-        let Some((index, size)) = self.core.fullest(short.0, Some(self.index)) else { return false };
+        let Some((index, size)) = self.core.fullest(short.0, Some(self.index)) else {
+            return false;
+        };
         if self.len() > 0 && size <= self.cost().of(short.0) {
             return false;
         }

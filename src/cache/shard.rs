@@ -1,10 +1,11 @@
 //! One shard: a table, its side arrays and its eviction order. It knows no locks and no capacity.
 
 use super::budget::Cost;
+use super::group::prefetch;
 use super::layout::{Charge, Layout, Metering};
 use super::stats::{Counters, RemovalCause};
 use super::table::Table;
-use crate::policy::{Evictor, Mark, Slot, Slots};
+use crate::policy::{Disposal, Evictor, Mark, Slot, Slots};
 
 #[repr(C)]
 pub(super) struct Shard<K, V> {
@@ -63,6 +64,15 @@ impl<K, V> Slots for Entries<K, V> {
 
     fn capacity(&self) -> u64 {
         self.share
+    }
+
+    #[inline]
+    fn expect<T>(&self, slot: Slot, link: &T) {
+        prefetch(link);
+        self.table.prefetch_slot(slot);
+        if let Some(charge) = self.charges.get(slot as usize) {
+            prefetch(charge);
+        }
     }
 }
 
@@ -172,10 +182,12 @@ impl<K, V> Shard<K, V> {
 
     /// Moves into arrays of `layout`. If `hash` panics, nothing has changed.
     pub(super) fn rebuild(&mut self, layout: Layout, hash: impl Fn(&K) -> u64) {
-        let moved = self.entries.table.rebuild(layout.groups, |(key, _)| hash(key));
-        self.evictor.relocate(layout.slots(), &moved);
+        let disposal = self.metering.disposal;
+        let moved = self.entries.table.rebuild(layout.groups, |(key, _)| hash(key), disposal);
+        self.evictor.relocate(layout.slots(), &moved, disposal);
         let charges = if layout.weighted { layout.slots() } else { 0 };
-        self.entries.charges = follow(&self.entries.charges, &moved, charges, Charge::default());
+        let charges = follow(&self.entries.charges, &moved, charges, Charge::default());
+        disposal.dispose(std::mem::replace(&mut self.entries.charges, charges));
         (self.layout, self.table_bytes) = (layout, self.metering.table_bytes::<(K, V)>(layout));
     }
 

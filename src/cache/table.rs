@@ -10,7 +10,7 @@ use std::mem::MaybeUninit;
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::group::{Group, LANES, VACANT, prefetch};
-use crate::policy::{Mark, Slot};
+use crate::policy::{Disposal, Mark, Slot};
 
 const LINE: usize = 64;
 /// Spills are counted in this many classes of hash, so that most misses stop at their first group.
@@ -27,6 +27,7 @@ pub(super) struct Table<T> {
     len: usize,
 }
 
+/// Rows start on a cache line. Only their size may be padded, so lane `n` is the `n`-th `T`.
 #[repr(C, align(64))]
 struct Row<T>([T; LANES]);
 
@@ -133,6 +134,18 @@ impl<T> Table<T> {
             _ => (probe.lane() * size_of::<T>(), 3),
         };
         (0..lines).for_each(|line| prefetch(row.wrapping_add(first + line * LINE)));
+    }
+
+    #[inline]
+    pub(super) fn prefetch_slot(&self, slot: Slot) {
+        let (index, lane) = split(slot);
+        prefetch(self.groups.as_ptr().wrapping_add(index));
+        prefetch(self.rows.as_ptr().wrapping_add(index).cast::<T>().wrapping_add(lane));
+    }
+
+    /// An address in one of the table's allocations, if it has any.
+    pub(super) fn address(&self) -> *const u8 {
+        self.groups.as_ptr().cast()
     }
 
     #[inline(always)]
@@ -271,7 +284,12 @@ impl<T> Table<T> {
 
     /// Moves everything into `groups` groups, and returns each old slot's new number, or
     /// `Slot::MAX` for a vacant one. If `hash` panics, nothing has changed.
-    pub(super) fn rebuild(&mut self, groups: usize, hash: impl Fn(&T) -> u64) -> Vec<Slot> {
+    pub(super) fn rebuild(
+        &mut self,
+        groups: usize,
+        hash: impl Fn(&T) -> u64,
+        disposal: impl Disposal,
+    ) -> Vec<Slot> {
         let mut hashes = Vec::with_capacity(self.len);
         self.slots().for_each(|slot| hashes.push(hash(self.get(slot))));
         let mut old = std::mem::replace(self, Self::new(groups));
@@ -283,6 +301,9 @@ impl<T> Table<T> {
                 moved[slot as usize] = new_slot;
             }
         }
+        // It is empty, so without its groups it still meets the invariant.
+        disposal.dispose(std::mem::take(&mut old.groups));
+        disposal.dispose(std::mem::take(&mut old.rows));
         moved
     }
 }

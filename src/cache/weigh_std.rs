@@ -305,9 +305,9 @@ fn hash_table_size<T>(capacity: usize) -> usize {
     if capacity == 0 { 0 } else { (capacity + 1).next_power_of_two() * (size_of::<T>() + 1) + 16 }
 }
 
-/// Nodes have room for eleven items, and hold about seven.
+/// Nodes have room for eleven items, and hold about six.
 fn tree_size<T>(len: usize) -> u64 {
-    allocation_size(11 * size_of::<T>() + 16).saturating_mul(len.div_ceil(7) as u64)
+    allocation_size(11 * size_of::<T>() + 16).saturating_mul(len.div_ceil(6) as u64)
 }
 
 impl<K: Weigh, V: Weigh, S> Weigh for HashMap<K, V, S> {

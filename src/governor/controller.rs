@@ -4,7 +4,6 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use super::settings::Settings;
 use super::decision::{Decision, Effort};
 use super::division::{self, Claim, total};
 use super::estimate::{Estimate, Estimator, Observation};
@@ -12,6 +11,7 @@ use super::history::History;
 use super::law::{self, Bytes, Lines, signed, unsigned};
 use super::ledger::Delivery;
 use super::purger::Purger;
+use super::settings::Settings;
 use super::shared::Shared;
 use super::snapshot::{Missing, Snapshot};
 use super::survey::{Eviction, Survey};
@@ -32,7 +32,7 @@ pub(super) struct Controller {
     /// The real bytes evicted so far, and that figure's low over the window, negated.
     evicted: Bytes,
     evicted_before: History,
-    /// Evicted since the last purge. It stands in for heap statistics where there are none.
+    /// At most what evictions and compactions have freed since the last purge.
     unpurged: Bytes,
     /// A purge in this tick returned nothing, so another would not either.
     purge_is_futile: bool,
@@ -49,6 +49,7 @@ struct Actions {
     purged: Option<Bytes>,
     /// The fragmented and compactable bytes before a compaction.
     compacted: Option<(Bytes, Bytes)>,
+    shut_gate: bool,
 }
 
 /// How a tick left things.
@@ -122,7 +123,9 @@ impl Controller {
 
         let effort = self.act(&survey, &decision);
         if let Some((gate, round)) = round {
-            gate.grant(round, decision.credit_when_short(room, effort));
+            let credit = decision.credit_when_short(room, effort);
+            self.last.shut_gate = self.has_gate && credit.is_some_and(|credit| credit < 0);
+            gate.grant(round, credit);
         }
         if effort == Effort::Idle {
             deliver(shared.with_ledger(|ledger| ledger.settle(room - promised, true)));
@@ -145,7 +148,16 @@ impl Controller {
 
         let cached = signed(survey.cached());
         let evicted = signed(total(last.evictions.iter().map(|eviction| eviction.real)));
-        let seen = Observation { now, lines, reading: &reading, cached, evicted, purging };
+        let seen = Observation {
+            now,
+            lines,
+            reading: &reading,
+            cached,
+            evicted,
+            purging,
+            heap_is_current: last.evictions.iter().all(|eviction| eviction.measured.is_some()),
+            gate_was_shut: last.shut_gate,
+        };
         let mut estimate = self.estimator.observe(&seen);
         if let Some((fragmented, compactable)) = last.compacted
             && fragmented - estimate.fragmented < compactable / 4
@@ -177,7 +189,8 @@ impl Controller {
         // If much more was freed than the allocator saw, the values live partly elsewhere.
         let measured = signed(total(evictions.iter().filter_map(|eviction| eviction.measured)));
         let on_heap = self.estimator.foreign_fall(reading) <= measured.max(lines.noise());
-        let process = reading.heap.map_or(u64::MAX, |heap| {
+        let is_measurable = self.settings.source.freed_by_this_thread().is_some();
+        let process = reading.heap.filter(|_| is_measurable).map_or(u64::MAX, |heap| {
             let slack = heap.purgeable.saturating_add(heap.fragmented);
             heap.allocated.max(reading.resident.saturating_sub(slack))
         });
@@ -188,6 +201,7 @@ impl Controller {
 
     fn act(&mut self, survey: &Survey<'_>, decision: &Decision) -> Effort {
         let Decision { lines, estimate, promised, .. } = *decision;
+        let charged_before = signed(self.shared.snapshot().memory.charged);
         let shares = division::divide(decision.budget, &decision.claims);
         let source = &*self.settings.source;
         let measuring = source.freed_by_this_thread().is_some().then_some(source);
@@ -205,6 +219,7 @@ impl Controller {
             && over - estimate.purgeable > lines.worth_returning();
         if compacts {
             self.compact(&estimate);
+            self.unpurged += estimate.compactable;
         }
 
         let purging = self.purger.in_flight() > 0;
@@ -224,6 +239,9 @@ impl Controller {
         if evicting || compacts || (purges && !purging) {
             allocator::report_progress();
             return Effort::Worked;
+        }
+        if purging && estimate.charged < charged_before {
+            allocator::report_progress();
         }
         if purging { Effort::AwaitingPurge } else { Effort::Idle }
     }

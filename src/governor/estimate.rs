@@ -23,6 +23,10 @@ pub(super) struct Observation<'a> {
     pub(super) evicted: Bytes,
     /// The bytes that a purge still under way set out to return.
     pub(super) purging: Bytes,
+    /// The allocator itself counted the eviction, so its figures do not lag.
+    pub(super) heap_is_current: bool,
+    /// The last round left the gate with no credit.
+    pub(super) gate_was_shut: bool,
 }
 
 #[derive(Clone, Copy, Debug, Default)]
@@ -89,12 +93,18 @@ impl Estimator {
             live = (allocated + last.foreign).clamp(live - seen.purging, live);
         }
         let fall = self.last.map_or(0, |last| last.live - live);
-        self.track_unseen(seen, fall);
+        let heap_fall = self.last.map_or(0, |last| last.live - last.foreign - allocated);
+        self.track_unseen(seen, fall, heap_fall);
         self.last = Some(Last { live, cached: seen.cached, foreign: live - allocated });
         self.stuck = self.stuck.min(fragmented);
 
         let untouched = match seen.reading.heap {
-            Some(_) => self.untouched.record(seen.now, allocated - seen.cached, live - seen.cached),
+            Some(_) => self.untouched.record(
+                seen.now,
+                seen.gate_was_shut,
+                allocated - seen.cached,
+                live - seen.cached,
+            ),
             None => 0,
         };
         Estimate {
@@ -109,8 +119,9 @@ impl Estimator {
         }
     }
 
-    fn track_unseen(&mut self, seen: &Observation<'_>, fall: Bytes) {
-        if fall.abs() < seen.evicted / 4 {
+    fn track_unseen(&mut self, seen: &Observation<'_>, fall: Bytes, heap_fall: Bytes) {
+        let program_grew = seen.heap_is_current && heap_fall < seen.evicted / 4 * 3;
+        if fall.abs() < seen.evicted / 4 && !program_grew {
             self.unseen += seen.evicted - fall.max(0);
             self.ticks_unseen = 0;
         } else {

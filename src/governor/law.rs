@@ -33,23 +33,23 @@ impl Lines {
         Self { limit, target: (limit as f64 * (1.0 - free_ratio)) as Bytes }
     }
 
-    fn tenths_of_free_share(self, tenths: Bytes) -> Bytes {
-        (self.limit - self.target) / 10 * tenths
+    fn of_free_share(self, percent: Bytes) -> Bytes {
+        (self.limit - self.target) * percent / 100
     }
 
     /// The slack that may sit above the target without costing the caches anything.
     pub(super) fn allowance(self) -> Bytes {
-        self.tenths_of_free_share(4)
+        self.of_free_share(36)
     }
 
     /// Less slack than this is not worth a purge, or a compaction. The allowance and one of each
     /// still fit under the gate line.
     pub(super) fn worth_returning(self) -> Bytes {
-        self.tenths_of_free_share(1).max(self.noise())
+        self.of_free_share(8).max(self.noise())
     }
 
     pub(super) fn gate(self) -> Bytes {
-        self.target + self.tenths_of_free_share(7)
+        self.target + self.of_free_share(60)
     }
 
     /// Changes smaller than this are ignored, so that a steady load gives a steady capacity.
@@ -98,7 +98,7 @@ mod tests {
 
     #[test]
     fn stranded_slack_costs_only_beyond_the_allowance() {
-        assert_eq!(budget_of(100, 100, 100), 650);
-        assert_eq!(budget_of(100, 100, 130), 620);
+        assert_eq!(budget_of(100, 100, 90), 650);
+        assert_eq!(budget_of(100, 100, 120), 620);
     }
 }

@@ -12,12 +12,20 @@ use crate::memory::MemorySource;
 pub(super) enum Purger {
     /// For the manual governor, whose steps must be complete when they return.
     Inline(Arc<dyn MemorySource>),
-    Background { orders: SyncSender<()>, done: Receiver<()>, patience: Duration, in_flight: Bytes },
+    Background {
+        orders: SyncSender<()>,
+        done: Receiver<()>,
+        patience: Duration,
+        in_flight: Bytes,
+    },
 }
 
 impl Purger {
     /// The thread ends when the purger is dropped.
-    pub(super) fn spawn(source: Arc<dyn MemorySource>, patience: Duration) -> std::io::Result<Self> {
+    pub(super) fn spawn(
+        source: Arc<dyn MemorySource>,
+        patience: Duration,
+    ) -> std::io::Result<Self> {
         let ((orders, inbox), (outbox, done)) = (sync_channel(1), sync_channel(1));
         std::thread::Builder::new().name("bellows-purge".into()).spawn(move || {
             allocator::become_governor();

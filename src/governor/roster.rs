@@ -113,7 +113,11 @@ impl Roster {
     }
 
     /// Calls a member with no lock held. `None` means that it has left, or that it panicked.
-    pub(super) fn call<R>(&self, member: &Member, call: impl FnOnce(&dyn Elastic) -> R) -> Option<R> {
+    pub(super) fn call<R>(
+        &self,
+        member: &Member,
+        call: impl FnOnce(&dyn Elastic) -> R,
+    ) -> Option<R> {
         let cache = {
             let mut link = member.link.lock();
             let cache = Arc::clone(link.cache.as_ref()?);

@@ -13,11 +13,12 @@ pub(super) struct Scale {
     /// Decaying totals of what evictions claimed to free, and really freed.
     claimed: f64,
     freed: f64,
+    is_measured: bool,
 }
 
 impl Default for Scale {
     fn default() -> Self {
-        Self { factor: 1.0, claimed: 0.0, freed: 0.0 }
+        Self { factor: 1.0, claimed: 0.0, freed: 0.0, is_measured: false }
     }
 }
 
@@ -31,7 +32,7 @@ impl Scale {
     }
 
     pub(super) fn is_measured(self) -> bool {
-        self.claimed > 0.0
+        self.is_measured
     }
 
     /// Learns from one eviction. Evidence fades over about `memory` real bytes.
@@ -44,6 +45,11 @@ impl Scale {
         let kept = memory as f64 / (memory as f64 + freed);
         self.claimed = self.claimed * kept + claimed;
         self.freed = self.freed * kept + freed;
+        // One entry, or one table that shrank, says little.
+        self.is_measured |= self.freed.max(self.claimed) * 32.0 >= memory as f64;
+        if !self.is_measured {
+            return;
+        }
         let factor = (self.freed / self.claimed).min(WIDEST);
         if (1.0 / TOLERANCE..=TOLERANCE).contains(&factor) {
             self.factor = 1.0;

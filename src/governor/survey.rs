@@ -112,12 +112,13 @@ impl<'a> Survey<'a> {
             let capacity = seat.member.capacity.load(Relaxed);
             let jitter = seat.scale.reported(noise).min(goal / 128);
             let at_a_bound = goal <= min || goal == max || !(min..=max).contains(&capacity);
-            let is_near = if at_a_bound { goal == capacity } else { goal.abs_diff(capacity) <= jitter };
+            let is_near =
+                if at_a_bound { goal == capacity } else { goal.abs_diff(capacity) <= jitter };
             if is_near && usage <= capacity {
                 continue;
             }
-            let mut step = u128::from(slice) * u128::from(excess(seat, share))
-                / u128::from(all_excess.max(1));
+            let mut step =
+                u128::from(slice) * u128::from(excess(seat, share)) / u128::from(all_excess.max(1));
             // A small first bite shows what the cache's bytes are worth.
             if source.is_some() && !seat.scale.is_measured() {
                 step /= 16;
@@ -142,9 +143,9 @@ impl<'a> Survey<'a> {
         seat.member.capacity.store(capacity, Relaxed);
         let (usage_before, freed_before) = (usage()?, freed());
         self.roster.call(&seat.member, |cache| cache.resize(capacity));
-        let measured = freed().zip(freed_before).map(|(after, before)| {
-            u64::try_from(after.wrapping_sub(before)).unwrap_or(0)
-        });
+        let measured = freed()
+            .zip(freed_before)
+            .map(|(after, before)| u64::try_from(after.wrapping_sub(before)).unwrap_or(0));
         let claimed = usage_before.checked_sub(usage()?).filter(|&bytes| bytes > 0)?;
         let real = measured.unwrap_or(seat.scale.real(claimed));
         Some(Eviction { member: Arc::clone(&seat.member), claimed, measured, real })

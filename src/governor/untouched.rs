@@ -14,16 +14,35 @@ pub(super) struct Untouched {
     window: Duration,
     /// What was allocated and live apart from the caches at the last reading.
     last: Option<(Bytes, Bytes)>,
+    /// Times are on a clock that stands still while threads wait at the gate, since they cannot
+    /// touch anything there.
     recent: VecDeque<(Duration, Bytes)>,
+    age: Duration,
+    last_seen: Duration,
 }
 
 impl Untouched {
     pub(super) fn new(window: Duration) -> Self {
-        Self { window, last: None, recent: VecDeque::new() }
+        Self {
+            window,
+            last: None,
+            recent: VecDeque::new(),
+            age: Duration::ZERO,
+            last_seen: Duration::ZERO,
+        }
     }
 
     /// Returns the bytes that were allocated within the window and are not resident.
-    pub(super) fn record(&mut self, now: Duration, allocated: Bytes, live: Bytes) -> Bytes {
+    pub(super) fn record(
+        &mut self,
+        now: Duration,
+        held: bool,
+        allocated: Bytes,
+        live: Bytes,
+    ) -> Bytes {
+        let elapsed = now.saturating_sub(std::mem::replace(&mut self.last_seen, now));
+        self.age += if held { Duration::ZERO } else { elapsed };
+        let now = self.age;
         let (was_allocated, was_live) =
             self.last.replace((allocated, live)).unwrap_or((allocated, live));
         let (newly_allocated, newly_live) = (allocated - was_allocated, live - was_live);

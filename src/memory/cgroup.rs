@@ -32,7 +32,8 @@ impl Cgroups {
     /// Adds each cgroup limit to `reading`, which holds the host's figures so far.
     pub(super) fn constrain(&mut self, reading: &mut Reading) {
         if let Err(problem) = self.follow_membership() {
-            let instead = if self.levels.is_empty() { "cgroups are ignored" } else { "no move is seen" };
+            let instead =
+                if self.levels.is_empty() { "cgroups are ignored" } else { "no move is seen" };
             problem.report(instead, &mut reading.fallbacks);
         }
         reading.fallbacks.extend_from_slice(&self.problems);
@@ -92,8 +93,12 @@ struct LimitFile {
 impl Level {
     fn new(directory: &Path, version: Version, is_top: bool) -> Self {
         let file = |name: &str| SysFile::new(directory.join(name));
-        let limit =
-            |name, source, parse| LimitFile { file: file(name), source, parse, last_good: NO_LIMIT };
+        let limit = |name, source, parse| LimitFile {
+            file: file(name),
+            source,
+            parse,
+            last_good: NO_LIMIT,
+        };
         let (mut limits, usage) = match version {
             Version::V2 => (
                 vec![

@@ -85,10 +85,11 @@ impl Compactor {
     /// `None` while the slab's class is still being sampled.
     fn is_sparse(&mut self, slab: Slab) -> Option<bool> {
         let key = (slab.arena, slab.bytes, slab.regions);
-        let place = self.classes.binary_search_by_key(&key, |class| class.key).unwrap_or_else(|at| {
-            self.classes.insert(at, Class { key, sampled_holes: Vec::new(), cutoff: None });
-            at
-        });
+        let place =
+            self.classes.binary_search_by_key(&key, |class| class.key).unwrap_or_else(|at| {
+                self.classes.insert(at, Class { key, sampled_holes: Vec::new(), cutoff: None });
+                at
+            });
         let class = &mut self.classes[place];
         if class.cutoff.is_none() {
             class.sampled_holes.push(slab.free);

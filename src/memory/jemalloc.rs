@@ -157,6 +157,19 @@ pub(super) fn swap_thread_arena(arena: u32) -> Option<u32> {
     CONTROLS.swap_thread_arena.call(arena)
 }
 
+/// Runs `work` with this thread allocating from the arena that holds `neighbour`, if one does.
+/// What `work` allocates can then reuse the pages of what it frees, instead of adding to them.
+pub(crate) fn in_arena_of<R>(neighbour: *const u8, work: impl FnOnce() -> R) -> R {
+    struct Restore(Option<u32>);
+    impl Drop for Restore {
+        fn drop(&mut self) {
+            self.0.and_then(swap_thread_arena);
+        }
+    }
+    let _restore = Restore(CONTROLS.arena_of.call(neighbour.cast()).and_then(swap_thread_arena));
+    work()
+}
+
 /// A run of pages that jemalloc cuts into regions of one size.
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Slab {

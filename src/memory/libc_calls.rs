@@ -21,3 +21,20 @@ pub(super) fn on_fork(before: extern "C" fn(), parent: extern "C" fn(), child: e
     // SAFETY: the handlers are safe functions, which live as long as the program.
     unsafe { libc::pthread_atfork(Some(before), Some(parent), Some(child)) };
 }
+
+/// Frees `array` and returns its whole pages to the kernel at once, where an allocator would keep
+/// them for seconds.
+pub(crate) fn free_and_return<T>(mut array: Box<[T]>) {
+    /// A multiple of every page size in use.
+    const PAGE: usize = 64 << 10;
+    // SAFETY: `sysconf` takes any number and touches no memory of ours.
+    let page = usize::try_from(unsafe { libc::sysconf(libc::_SC_PAGESIZE) }).unwrap_or(PAGE);
+    let (start, bytes) = (array.as_mut_ptr().cast::<u8>(), size_of_val(&*array));
+    let skipped = start.align_offset(page);
+    if !std::mem::needs_drop::<T>() && bytes >= 8 * page && skipped < page {
+        let length = (bytes - skipped) / page * page;
+        // SAFETY: the range lies inside the array, which we own. Its items have no destructor, so
+        // nothing reads the contents that this discards.
+        unsafe { libc::madvise(start.add(skipped).cast(), length, libc::MADV_DONTNEED) };
+    }
+}

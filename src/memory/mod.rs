@@ -16,6 +16,7 @@ mod system;
 
 pub use compactor::Compactor;
 pub use jemalloc::allocation_size;
+pub(crate) use libc_calls::free_and_return;
 pub(crate) use limit::ConfiguredLimit;
 pub use reading::{HeapStats, LimitSource, MemorySource, Reading};
 pub(crate) use system::SystemMemory;

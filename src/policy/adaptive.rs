@@ -6,7 +6,7 @@
 
 use super::ghosts::Ghosts;
 use super::mark::Queue::{Probation, Protected};
-use super::{Mark, Queues, Rule, Slot, Slots};
+use super::{Disposal, Mark, Queues, Rule, Slot, Slots};
 
 /// Bounds the time for which one eviction holds the shard.
 const MOST_PROMOTIONS: usize = 512;
@@ -17,8 +17,8 @@ pub(super) struct Adaptive {
 }
 
 impl Adaptive {
-    pub(super) fn resize(&mut self, slots: usize) {
-        self.ghosts.resize(slots);
+    pub(super) fn resize(&mut self, slots: usize, disposal: impl Disposal) {
+        self.ghosts.resize(slots, disposal);
     }
 }
 

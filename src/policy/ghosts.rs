@@ -4,6 +4,8 @@
 //! full bucket forgets its oldest. The bucket follows from those 26 bits, so ghosts outlive a
 //! resize. The price is a false match for about one key in 2²⁶ per ghost in the shard.
 
+use super::Disposal;
+
 const EPOCH_BITS: u32 = 6;
 const EPOCH_MASK: u32 = (1 << EPOCH_BITS) - 1;
 const VACANT: u32 = 0;
@@ -35,12 +37,19 @@ impl Ghosts {
         buckets_for(slots) * size_of::<Bucket>()
     }
 
-    pub(super) fn resize(&mut self, slots: usize) {
+    pub(super) fn resize(&mut self, slots: usize, disposal: impl Disposal) {
         let fresh = vec![Bucket::default(); buckets_for(slots)].into_boxed_slice();
         let old = std::mem::replace(&mut self.buckets, fresh);
+        // Newer ghosts first would be fairer when shrinking, but not worth a search for each.
+        let mut filled = vec![0u8; self.buckets.len()];
         for ghost in old.iter().flat_map(|bucket| bucket.0).filter(|&ghost| ghost != VACANT) {
-            self.place(ghost);
+            let index = self.index(ghost);
+            if let Some(way @ ..8) = filled.get_mut(index) {
+                self.buckets[index].0[usize::from(*way)] = ghost;
+                *way += 1;
+            }
         }
+        disposal.dispose(old);
     }
 
     /// Remembers a key, in a shard that holds `entries` entries.
@@ -57,14 +66,20 @@ impl Ghosts {
     #[inline]
     pub(super) fn take(&mut self, hash: u64) -> Option<u32> {
         let (wanted, now) = (fingerprint(hash), self.epoch);
-        let ghost = self.bucket(wanted)?.iter_mut().find(|ghost| **ghost & !EPOCH_MASK == wanted)?;
+        let ghost =
+            self.bucket(wanted)?.iter_mut().find(|ghost| **ghost & !EPOCH_MASK == wanted)?;
         Some(age(std::mem::replace(ghost, VACANT), now))
     }
 
     #[inline]
+    fn index(&self, ghost: u32) -> usize {
+        ((u64::from(ghost & !EPOCH_MASK) * self.buckets.len() as u64) >> 32) as usize
+    }
+
+    #[inline]
     fn bucket(&mut self, ghost: u32) -> Option<&mut [u32; 8]> {
-        let index = (u64::from(ghost & !EPOCH_MASK) * self.buckets.len() as u64) >> 32;
-        self.buckets.get_mut(index as usize).map(|bucket| &mut bucket.0)
+        let index = self.index(ghost);
+        self.buckets.get_mut(index).map(|bucket| &mut bucket.0)
     }
 
     #[inline]
@@ -73,9 +88,7 @@ impl Ghosts {
         let Some(bucket) = self.bucket(ghost) else { return };
         // The way rides in the low bits, so that a plain maximum finds the oldest with no branch.
         let oldest = (0..8).map(|way| age(bucket[way], now) << 3 | way as u32).fold(0, u32::max);
-        if oldest >> 3 >= age(ghost, now) {
-            bucket[oldest as usize & 7] = ghost;
-        }
+        bucket[oldest as usize & 7] = ghost;
     }
 }
 

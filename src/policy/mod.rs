@@ -59,6 +59,14 @@ pub(crate) trait Slots {
     fn weight(&self, slot: Slot) -> u64;
     /// The total weight that the owner expects to hold.
     fn capacity(&self) -> u64;
+
+    /// Says that `slot` will be looked at soon, and that its place in its queue is at `link`.
+    fn expect<T>(&self, _slot: Slot, _link: &T) {}
+}
+
+/// How the owner disposes of arrays that a resize has replaced.
+pub(crate) trait Disposal: Copy {
+    fn dispose<T>(self, array: Box<[T]>);
 }
 
 /// One eviction policy.
@@ -121,10 +129,10 @@ impl Evictor {
 
     /// Follows the entries into a table of `slots` slots. `moved` maps old slots to new ones, and
     /// holds `Slot::MAX` for vacant ones.
-    pub(crate) fn relocate(&mut self, slots: usize, moved: &[Slot]) {
-        self.queues.relocate(slots, moved);
+    pub(crate) fn relocate(&mut self, slots: usize, moved: &[Slot], disposal: impl Disposal) {
+        self.queues.relocate(slots, moved, disposal);
         if let AnyRule::Adaptive(rule) = &mut self.rule {
-            rule.resize(slots);
+            rule.resize(slots, disposal);
         }
     }
 

@@ -1,7 +1,7 @@
 //! Doubly linked queues of slots, threaded through one array.
 
 use super::mark::Queue;
-use super::{Slot, Slots};
+use super::{Disposal, Slot, Slots};
 
 const NONE: Slot = Slot::MAX;
 
@@ -74,8 +74,9 @@ impl Queues {
         let Link { older, newer } = self.links[slot as usize];
         if slot == ends.oldest {
             ends.oldest = newer;
-            if newer == NONE {
-                ends.newest = NONE;
+            match self.links.get(newer as usize) {
+                Some(link) => slots.expect(newer, link),
+                None => ends.newest = NONE,
             }
         } else {
             self.links[older as usize].newer = newer;
@@ -118,13 +119,13 @@ impl Queues {
         ends.weight = ends.weight - old + slots.weight(slot);
     }
 
-    pub(super) fn relocate(&mut self, slots: usize, moved: &[Slot]) {
+    pub(super) fn relocate(&mut self, slots: usize, moved: &[Slot], disposal: impl Disposal) {
         let follow = |slot: Slot| moved.get(slot as usize).copied().unwrap_or(NONE);
         let mut links = vec![Link { older: NONE, newer: NONE }; slots].into_boxed_slice();
         for (link, &to) in self.links.iter().zip(moved).filter(|(_, to)| **to != NONE) {
             links[to as usize] = Link { older: follow(link.older), newer: follow(link.newer) };
         }
-        self.links = links;
+        disposal.dispose(std::mem::replace(&mut self.links, links));
         for ends in &mut self.ends {
             (ends.oldest, ends.newest) = (follow(ends.oldest), follow(ends.newest));
         }

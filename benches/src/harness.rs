@@ -1,0 +1,70 @@
+//! Timing, medians, child processes and tables.
+
+use std::process::Command;
+use std::sync::Barrier;
+use std::time::Instant;
+
+use crate::Options;
+
+pub fn median(figures: impl IntoIterator<Item = f64>) -> f64 {
+    let mut figures: Vec<f64> = figures.into_iter().collect();
+    figures.sort_by(f64::total_cmp);
+    figures[figures.len() / 2]
+}
+
+/// The seconds from when all `threads` start `work` until the last ends.
+pub fn time_threads(threads: usize, work: impl Fn(usize) + Sync) -> f64 {
+    let (barrier, work) = (&Barrier::new(threads), &work);
+    std::thread::scope(|scope| {
+        let run = |thread| {
+            scope.spawn(move || {
+                barrier.wait();
+                let start = Instant::now();
+                work(thread);
+                (start, Instant::now())
+            })
+        };
+        let running: Vec<_> = (0..threads).map(run).collect();
+        let (starts, ends): (Vec<_>, Vec<_>) =
+            running.into_iter().map(|t| t.join().unwrap()).unzip();
+        (*ends.iter().max().unwrap() - *starts.iter().min().unwrap()).as_secs_f64()
+    })
+}
+
+/// Something that can be timed again and again.
+pub type Contender<'a> = Box<dyn FnMut() -> f64 + 'a>;
+
+/// Runs the contenders in turn, once to warm up and then `rounds` times, so that a noisy moment
+/// hits them alike. Returns each round's figures.
+pub fn alternate(options: &Options, contenders: &mut [Contender<'_>]) -> Vec<Vec<f64>> {
+    let round = |_| contenders.iter_mut().map(|run| run()).collect();
+    (0..=options.rounds).map(round).collect::<Vec<_>>().split_off(1)
+}
+
+/// Runs one case of `benchmark` in a fresh process, and returns the figures that it prints.
+pub fn in_child(options: &Options, benchmark: &str, case: &str) -> Vec<f64> {
+    let output = Command::new(std::env::current_exe().unwrap())
+        .args([benchmark, "--case", case, "--traces"])
+        .arg(&options.traces)
+        .output()
+        .unwrap();
+    assert!(output.status.success(), "{case}: {}", String::from_utf8_lossy(&output.stderr));
+    String::from_utf8_lossy(&output.stdout).split_whitespace().map(|n| n.parse().unwrap()).collect()
+}
+
+/// The child's side of [`in_child`].
+pub fn report_to_parent(figures: &[f64]) {
+    figures.iter().for_each(|figure| println!("{figure}"));
+}
+
+pub fn heading(title: &str, columns: &[&str]) {
+    println!(
+        "\n### {title}\n\n| {} |\n|---|{}",
+        columns.join(" | "),
+        "--:|".repeat(columns.len() - 1)
+    );
+}
+
+pub fn row(name: &str, cells: impl IntoIterator<Item = String>) {
+    println!("| {name} | {} |", cells.into_iter().collect::<Vec<_>>().join(" | "));
+}

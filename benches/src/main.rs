@@ -1,0 +1,68 @@
+//! The benchmarks. Each prints a Markdown table; `docs/benchmarks.md` gives the method.
+
+#[path = "../../examples/common/kernel.rs"]
+mod kernel;
+#[path = "../../examples/common/trace.rs"]
+mod trace;
+#[path = "../../examples/squeeze/workload.rs"]
+#[expect(dead_code, reason = "the samples are for the example's display")]
+mod workload;
+
+mod harness;
+mod keys;
+mod peers;
+mod squeeze;
+mod throughput;
+
+use std::path::PathBuf;
+
+use clap::Parser;
+
+#[global_allocator]
+static ALLOC: bellows_cache::Allocator = bellows_cache::Allocator::new();
+
+type Benchmark = (&'static str, fn(&Options));
+
+const BENCHMARKS: &[Benchmark] = &[("throughput", throughput::run), ("squeeze", squeeze::run)];
+
+/// Runs bellows-cache beside its peers. Nothing else should be running.
+#[derive(Parser)]
+struct Options {
+    /// The benchmarks to run [default: all]
+    #[arg(value_parser = BENCHMARKS.iter().map(|b| b.0).collect::<Vec<_>>())]
+    names: Vec<String>,
+    /// Rounds of each measurement, of which the median is reported
+    #[arg(long, default_value_t = 5, value_parser = clap::value_parser!(u16).range(1..))]
+    rounds: u16,
+    /// Only the rows whose name contains this
+    #[arg(long, default_value = "")]
+    only: String,
+    /// The folder of public traces
+    #[arg(long, env = "BELLOWS_TRACES", default_value = "../shared/traces")]
+    traces: PathBuf,
+    /// Set by a benchmark that runs one case in a process of its own
+    #[arg(long, hide = true)]
+    case: Option<String>,
+}
+
+impl Options {
+    fn trace(&self, name: &str) -> Vec<trace::Request> {
+        trace::load(&self.traces.join(format!("{name}.txt.gz"))).unwrap_or_else(|error| {
+            eprintln!("{error}; name the folder of traces with --traces");
+            std::process::exit(2)
+        })
+    }
+
+    fn wants(&self, row: &str) -> bool {
+        row.contains(&self.only)
+    }
+}
+
+fn main() {
+    let options = Options::parse();
+    for (name, run) in BENCHMARKS {
+        if options.names.is_empty() || options.names.iter().any(|wanted| wanted == name) {
+            run(&options);
+        }
+    }
+}

@@ -1,0 +1,32 @@
+//! The budget that the shards share.
+
+use super::{builder, key_in, model, spawn};
+
+#[test]
+fn two_shards_that_want_the_same_bytes_never_both_get_them() {
+    model(|| {
+        let cache = builder::<u64>(1).max_size(100).charge_metadata(false);
+        let cache = cache.weigher(|_, bytes| *bytes).build().unwrap();
+        let (left, right) = (key_in(&cache, 0, 0), key_in(&cache, 1, 0));
+        cache.insert(key_in(&cache, 0, 1), 30);
+        cache.insert(key_in(&cache, 1, 1), 30);
+        let other = spawn(&cache, move |cache| cache.insert(left, 80));
+        assert!(cache.insert(right, 90).is_admitted());
+        assert!(cache.usage() <= 100);
+        assert!(other.join().unwrap().is_admitted());
+        assert_eq!(cache.len(), 1);
+        cache.check_invariants();
+    });
+}
+
+#[test]
+fn an_insert_does_not_slip_past_a_cut_to_zero() {
+    model(|| {
+        let cache = builder::<u64>(1).max_size(10_000).build().unwrap();
+        let inserter = spawn(&cache, |cache| cache.insert(1, 1));
+        cache.set_max_size(0).unwrap();
+        inserter.join().unwrap();
+        assert_eq!((cache.usage(), cache.len()), (0, 0));
+        cache.check_invariants();
+    });
+}

@@ -1,0 +1,70 @@
+//! A byte is a real byte: the cache's figures against jemalloc's.
+
+use std::collections::{BTreeMap, HashMap, VecDeque};
+use std::sync::Arc;
+
+use crate::common::{MIB, POLICIES};
+use bellows_cache::{Cache, Policy, Weigh};
+use bytes::Bytes;
+use tikv_jemalloc_ctl::thread::{allocatedp, deallocatedp};
+
+/// What this thread has allocated and freed so far.
+fn counters() -> (u64, u64) {
+    // SAFETY: the counters are this thread's, and are read at once.
+    #[allow(unsafe_code)]
+    unsafe {
+        (allocatedp::read().unwrap().get(), deallocatedp::read().unwrap().get())
+    }
+}
+
+fn held_by<T>(make: impl FnOnce() -> T) -> (T, u64) {
+    let before = counters();
+    let (made, after) = (make(), counters());
+    (made, (after.0 - before.0) - (after.1 - before.1))
+}
+
+#[test]
+fn standard_types_weigh_what_they_allocate() {
+    fn check<T: Weigh>(tolerance_percent: u64, make: impl FnOnce() -> T) {
+        let (value, real) = held_by(make);
+        let (weight, name) = (value.heap_size(), std::any::type_name::<T>());
+        assert!(weight.abs_diff(real) * 100 <= real * tolerance_percent, "{name}: {weight} {real}");
+    }
+    for size in [0, 1, 100, 4097, 16 << 10, 70_000] {
+        check(0, || vec![1u8; size]);
+        check(0, || "x".repeat(size).into_boxed_str());
+        check(0, || Arc::<[u8]>::from(vec![1; size]));
+        check(0, || Arc::<str>::from("x".repeat(size)));
+        check(0, || (Some(Box::new("x".repeat(size))), Arc::new([vec![1u32; size]])));
+        check(0, || (0..size % 50).map(|n| n.to_string()).collect::<VecDeque<_>>());
+        check(0, || Bytes::from(vec![1; size]).clone());
+        check(0, || (0..size as u64).map(|n| (n, n)).collect::<HashMap<_, _>>());
+    }
+    check(20, || (0..5000u64).fold(BTreeMap::new(), |mut map, n| (map.insert(n, n), map).1));
+}
+
+#[test]
+fn usage_is_what_the_cache_allocated() {
+    fn check<V: Weigh + Send + Sync + 'static>(policy: Policy, make: fn(u64) -> V) {
+        let cache = Cache::<String, V>::builder().max_size(4 * MIB).policy(policy).build().unwrap();
+        let ((), real) =
+            held_by(|| (0..100_000).for_each(|n| _ = cache.insert(n.to_string(), make(n))));
+        assert_eq!(cache.usage(), real, "{policy:?}");
+    }
+    for policy in POLICIES {
+        check(policy, |n| n);
+        check(policy, |n| vec![0u8; n as usize % 3000]);
+        check(policy, |n| [n; 40]);
+    }
+}
+
+#[test]
+fn a_hit_allocates_nothing() {
+    for policy in POLICIES {
+        let cache = Cache::<String, u64>::builder().max_size(MIB).policy(policy).build().unwrap();
+        cache.insert("key".into(), 7);
+        let before = counters();
+        (0..100).for_each(|_| assert_eq!(cache.get("key"), Some(7)));
+        assert_eq!(counters(), before);
+    }
+}

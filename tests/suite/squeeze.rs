@@ -1,0 +1,71 @@
+//! The main job, each case in a process of its own, judged by the kernel's peak RSS.
+
+use std::ops::RangeInclusive;
+use std::time::Duration;
+
+use crate::common::workload::{self, Plan, Report};
+use crate::common::{MIB, assert_limit_held, in_child, shared_trace};
+use bellows_cache::{Cache, Governor, Weigh};
+
+const LIMIT: u64 = 512 * MIB;
+const LARGE: RangeInclusive<usize> = 65536..=65536;
+
+fn plan(sizes: RangeInclusive<usize>, one_allocation: bool) -> Plan {
+    let hold = Duration::from_millis(200);
+    Plan { limit: LIMIT, sizes, trace: Vec::new(), one_allocation, threads: 1, hold }
+}
+
+fn bytes(size: usize) -> Vec<u8> {
+    vec![1; size]
+}
+
+fn squeeze<V: Weigh + Send + Sync + 'static>(plan: &Plan, make: fn(usize) -> V) -> Report {
+    let governor = Governor::builder().limit(plan.limit).start().unwrap();
+    let cache = Cache::<u64, V>::builder().governor(&governor).build().unwrap();
+    let report = workload::run(&cache, plan, make, |_| ());
+    assert_limit_held(plan.limit);
+    report
+}
+
+/// The cache took at least these percentages of the limit before and during the burst, and regrew.
+#[track_caller]
+fn assert_used(report: &Report, limit: u64, before: u64, during: u64) {
+    let shares = [report.usage_before, report.least_usage_during].map(|bytes| bytes * 100 / limit);
+    assert!(shares[0] >= before && shares[1] >= during, "{shares:?}");
+    assert!(report.recovery_time.is_some());
+}
+
+#[test]
+fn large_values_and_a_burst_in_pieces() {
+    in_child(|| assert_used(&squeeze(&plan(LARGE, false), bytes), LIMIT, 75, 18));
+}
+
+#[test]
+fn large_values_and_one_allocation() {
+    in_child(|| assert_used(&squeeze(&plan(LARGE, true), bytes), LIMIT, 75, 18));
+}
+
+fn real_trace(one_allocation: bool) {
+    let Some(trace) = shared_trace("cloudphysics-io") else { return };
+    let trace = trace.iter().map(|request| (request.key, request.size)).collect();
+    let plan = Plan { trace, ..plan(LARGE, one_allocation) };
+    in_child(|| assert_used(&squeeze(&plan, bytes), LIMIT, 75, 18));
+}
+
+#[test]
+fn a_real_trace_and_a_burst_in_pieces() {
+    real_trace(false);
+}
+
+#[test]
+fn a_real_trace_and_one_allocation() {
+    real_trace(true);
+}
+
+#[test]
+fn the_same_burst_takes_a_fixed_cache_over_the_limit() {
+    in_child(|| {
+        let cache = Cache::<u64, Vec<u8>>::builder().max_size(LIMIT / 10 * 8).build().unwrap();
+        assert!(workload::run(&cache, &plan(LARGE, false), bytes, |_| ()).peak_rss > LIMIT);
+    });
+}
