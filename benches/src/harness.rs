@@ -68,3 +68,28 @@ pub fn heading(title: &str, columns: &[&str]) {
 pub fn row(name: &str, cells: impl IntoIterator<Item = String>) {
     println!("| {name} | {} |", cells.into_iter().collect::<Vec<_>>().join(" | "));
 }
+
+/// Counts of durations, in buckets about 3% wide.
+pub struct Latencies(Vec<u64>);
+
+impl Latencies {
+    const STEPS_PER_DOUBLING: f64 = 24.0;
+
+    pub fn new() -> Self {
+        Self(vec![0; 1000])
+    }
+
+    pub fn time(&mut self, operation: impl FnOnce()) {
+        let start = Instant::now();
+        operation();
+        let nanos = start.elapsed().as_nanos().max(1) as f64;
+        self.0[(nanos.log2() * Self::STEPS_PER_DOUBLING).ceil() as usize] += 1;
+    }
+
+    /// In nanoseconds, rounded up to its bucket.
+    pub fn quantile(&self, share: f64) -> f64 {
+        let mut left = (self.0.iter().sum::<u64>() as f64 * share).ceil() as i64;
+        let bucket = self.0.iter().position(|&count| (left -= count as i64, left <= 0).1);
+        (bucket.unwrap() as f64 / Self::STEPS_PER_DOUBLING).exp2()
+    }
+}

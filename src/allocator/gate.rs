@@ -135,12 +135,13 @@ impl Gate {
         let low_water = (room / 2).max(0);
         self.low_water.store(low_water, Ordering::Relaxed);
         let change = room.wrapping_sub(round.0);
+        // Under the lock, or a debit made just after this could wait on `grants` and be let through.
+        let mut state = self.state.lock();
         let credit = self.credit.fetch_add(change, Ordering::AcqRel).wrapping_add(change);
         if credit < low_water {
             self.called.swap(true, Ordering::AcqRel);
         }
         if credit >= 0 {
-            let mut state = self.state.lock();
             state.grants += 1;
             state.stalled = false;
             drop(state);

@@ -213,7 +213,9 @@ impl Controller {
         self.evicted = self.evicted.saturating_add(evicted);
         self.unpurged += evicted;
 
-        let over = estimate.charged + estimate.untouched + promised - lines.target;
+        // The room that is kept for a recent peak is of use only if its pages have been returned.
+        let expected = (estimate.untouched + promised).max(decision.demand.peak - estimate.other);
+        let over = estimate.charged + expected - lines.target;
         let compacts = !resized.unfinished
             && estimate.compactable > lines.worth_returning()
             && over - estimate.purgeable > lines.worth_returning();

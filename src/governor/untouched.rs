@@ -17,6 +17,9 @@ pub(super) struct Untouched {
     /// Times are on a clock that stands still while threads wait at the gate, since they cannot
     /// touch anything there.
     recent: VecDeque<(Duration, Bytes)>,
+    /// What became live last time with no allocation to explain it. The kernel is read after the
+    /// allocator, so the allocation may show in the next reading.
+    ahead: Bytes,
     age: Duration,
     last_seen: Duration,
 }
@@ -27,6 +30,7 @@ impl Untouched {
             window,
             last: None,
             recent: VecDeque::new(),
+            ahead: 0,
             age: Duration::ZERO,
             last_seen: Duration::ZERO,
         }
@@ -47,7 +51,7 @@ impl Untouched {
             self.last.replace((allocated, live)).unwrap_or((allocated, live));
         let (newly_allocated, newly_live) = (allocated - was_allocated, live - was_live);
         // The gap also widens when foreign memory is unmapped, which promises nothing.
-        let fresh = newly_allocated - newly_live.max(0);
+        let fresh = newly_allocated - newly_live.max(0) - self.ahead;
         if fresh > 0 {
             self.recent.push_back((now, fresh));
         }
@@ -60,6 +64,7 @@ impl Untouched {
             }
             settled -= bytes;
         }
+        self.ahead = settled.max(0);
         while self.recent.front().is_some_and(|&(at, _)| now.saturating_sub(at) >= self.window) {
             self.recent.pop_front();
         }

@@ -13,6 +13,8 @@ mod reading;
 pub(crate) mod relocate;
 mod sysfile;
 mod system;
+#[cfg(test)]
+mod tests;
 
 pub use compactor::Compactor;
 pub use jemalloc::allocation_size;

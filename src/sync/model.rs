@@ -3,23 +3,45 @@
 pub(crate) use loom::cell::{MutPtr as ExclusivePtr, UnsafeCell};
 pub(crate) use loom::sync::{Condvar, Mutex, MutexGuard, atomic};
 
-pub(crate) type LatchWriteGuard<'a> = loom::sync::RwLockWriteGuard<'a, ()>;
-
-/// loom's `RwLock` with the interface of parking_lot's.
+/// A reader-writer lock with the interface of parking_lot's. Loom's own will not do: it blocks a
+/// thread in `try_write` if another takes the lock first.
 #[derive(Default)]
-pub(crate) struct Latch(loom::sync::RwLock<()>);
+pub(crate) struct Latch {
+    /// The number of readers, or -1 for a writer.
+    holders: Mutex<i32>,
+    released: Condvar,
+}
+
+pub(crate) struct LatchGuard<'a>(&'a Latch, i32);
+pub(crate) type LatchWriteGuard<'a> = LatchGuard<'a>;
 
 impl Latch {
-    pub(crate) fn read(&self) -> loom::sync::RwLockReadGuard<'_, ()> {
-        self.0.read().unwrap()
+    fn acquire(&self, step: i32, wait: bool) -> Option<LatchGuard<'_>> {
+        let mut holders = self.holders.lock().unwrap();
+        while *holders < 0 || (step < 0 && *holders > 0) {
+            holders = if wait { self.released.wait(holders).unwrap() } else { return None };
+        }
+        *holders += step;
+        Some(LatchGuard(self, step))
     }
 
-    pub(crate) fn write(&self) -> LatchWriteGuard<'_> {
-        self.0.write().unwrap()
+    pub(crate) fn read(&self) -> LatchGuard<'_> {
+        self.acquire(1, true).unwrap()
     }
 
-    pub(crate) fn try_write(&self) -> Option<LatchWriteGuard<'_>> {
-        self.0.try_write().ok()
+    pub(crate) fn write(&self) -> LatchGuard<'_> {
+        self.acquire(-1, true).unwrap()
+    }
+
+    pub(crate) fn try_write(&self) -> Option<LatchGuard<'_>> {
+        self.acquire(-1, false)
+    }
+}
+
+impl Drop for LatchGuard<'_> {
+    fn drop(&mut self) {
+        *self.0.holders.lock().unwrap() -= self.1;
+        self.0.released.notify_all();
     }
 }
 

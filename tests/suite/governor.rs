@@ -171,3 +171,60 @@ fn extreme_settings_and_readings_cause_no_panic() {
     }
     assert_eq!(cache.capacity_mib(), 0);
 }
+
+#[test]
+fn readings_that_lag_three_ticks_cause_a_proportionate_shrink() {
+    let rig = Rig::new();
+    let cache = rig.full_cache();
+    rig.set_program_mib(50);
+    let overshoot = rig.machine.memory().reading();
+    rig.machine.memory().stale.extend(vec![overshoot; 4]);
+    for _ in 0..40 {
+        rig.tick();
+        assert!((790..=800).contains(&cache.capacity_mib()), "{}", cache.capacity_mib());
+        let mut memory = rig.machine.memory();
+        let now = memory.reading();
+        memory.stale.pop_front();
+        memory.stale.push_back(now);
+    }
+}
+
+#[test]
+fn an_untouched_allocation_counts_for_one_window() {
+    let rig = Rig::new();
+    let cache = rig.full_cache();
+    rig.machine.memory().untouched = 500 * MIB;
+    assert_eq!((rig.ticks(20).reason, cache.capacity_mib()), (Reason::Untouched, 350));
+    rig.tick();
+    assert_eq!(cache.capacity_mib(), 850);
+}
+
+#[test]
+fn a_weigher_that_is_far_off_is_corrected_without_a_swing() {
+    for truth in [8.0, 0.125] {
+        let rig = Rig::new();
+        rig.machine.memory().freed = Some(0);
+        let cache = rig.add((0, u64::MAX), truth);
+        for (program, settled) in [(200, 650), (600, 250), (100, 750)] {
+            rig.set_program_mib(program);
+            for tick in 0..200 {
+                cache.grow((20.0 * MIB as f64 / truth) as u64);
+                rig.tick();
+                let real = rig.machine.memory().cached / MIB;
+                assert!(real + program <= 860, "{truth}: {real} MiB beside {program}");
+                let floor = if tick < 150 && program < 600 { 0 } else { settled * 95 / 100 };
+                assert!(real >= floor, "{truth}: {real} MiB beside {program} at tick {tick}");
+            }
+        }
+    }
+}
+
+#[test]
+fn fragmentation_that_stays_is_paid_for_only_near_the_limit() {
+    let rig = Rig::new();
+    let cache = rig.full_cache();
+    rig.machine.memory().fragmented = 50 * MIB;
+    assert_eq!((rig.ticks(5).compactions, cache.capacity_mib()), (1, 850));
+    rig.machine.memory().fragmented = 154 * MIB;
+    assert_eq!((rig.ticks(5).reason, cache.capacity_mib()), (Reason::Fragmentation, 750));
+}

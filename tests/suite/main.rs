@@ -6,8 +6,11 @@ mod common;
 mod cache;
 mod gate;
 mod governor;
+mod hard_cases;
 mod real_bytes;
+mod reservations;
 mod squeeze;
+mod user_code;
 
 #[global_allocator]
 static ALLOC: bellows_cache::Allocator = bellows_cache::Allocator::new();

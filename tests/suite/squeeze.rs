@@ -1,11 +1,13 @@
 //! The main job, each case in a process of its own, judged by the kernel's peak RSS.
 
 use std::ops::RangeInclusive;
+use std::sync::Arc;
 use std::time::Duration;
 
 use crate::common::workload::{self, Plan, Report};
 use crate::common::{MIB, assert_limit_held, in_child, shared_trace};
-use bellows_cache::{Cache, Governor, Weigh};
+use bellows_cache::{Cache, Compactor, Governor, Weigh};
+use bytes::Bytes;
 
 const LIMIT: u64 = 512 * MIB;
 const LARGE: RangeInclusive<usize> = 65536..=65536;
@@ -67,5 +69,82 @@ fn the_same_burst_takes_a_fixed_cache_over_the_limit() {
     in_child(|| {
         let cache = Cache::<u64, Vec<u8>>::builder().max_size(LIMIT / 10 * 8).build().unwrap();
         assert!(workload::run(&cache, &plan(LARGE, false), bytes, |_| ()).peak_rss > LIMIT);
+    });
+}
+
+macro_rules! small_values {
+    ($($name:ident: $sizes:expr, $one_allocation:expr;)*) => {$(
+        #[test]
+        fn $name() {
+            in_child(|| assert_used(&squeeze(&plan($sizes, $one_allocation), bytes), LIMIT, 70, 12));
+        }
+    )*};
+}
+
+small_values! {
+    values_of_100_bytes: 100..=100, false;
+    values_of_200_bytes: 200..=200, true;
+    values_of_1000_bytes: 1000..=1000, false;
+    values_of_mixed_sizes: 50..=2048, true;
+}
+
+struct Row {
+    text: String,
+}
+
+impl Weigh for Row {
+    fn heap_size(&self) -> u64 {
+        self.text.heap_size()
+    }
+
+    fn compact(&mut self, compactor: &mut Compactor) {
+        self.text.compact(compactor);
+    }
+}
+
+struct Immovable(Vec<u8>);
+
+impl Weigh for Immovable {
+    fn heap_size(&self) -> u64 {
+        self.0.heap_size()
+    }
+}
+
+fn small_plan() -> Plan {
+    Plan { limit: 192 * MIB, ..plan(200..=200, false) }
+}
+
+macro_rules! value_types {
+    ($($name:ident: $make:expr, $during:expr;)*) => {$(
+        #[test]
+        fn $name() {
+            in_child(|| assert_used(&squeeze(&small_plan(), $make), small_plan().limit, 70, $during));
+        }
+    )*};
+}
+
+value_types! {
+    boxes_are_compacted: |_| Box::new([1u8; 200]), 12;
+    arcs_are_compacted: |size| Arc::<[u8]>::from(bytes(size)), 12;
+    bytes_are_compacted: |size| Bytes::from(bytes(size)), 12;
+    large_inline_values_are_compacted: |_| [1u8; 200], 12;
+    a_type_can_opt_in: |size| Row { text: "x".repeat(size) }, 12;
+    values_that_cannot_move_still_keep_the_limit: |size| Immovable(bytes(size)), 0;
+}
+
+#[test]
+fn strings_are_compacted_under_a_weigher_too() {
+    in_child(|| {
+        let plan = small_plan();
+        let governor = Governor::builder().limit(plan.limit).start().unwrap();
+        let cache = Cache::<u64, String>::builder().governor(&governor);
+        let cache = cache.weigher(|_, text| text.len() as u64).build().unwrap();
+        assert_used(
+            &workload::run(&cache, &plan, |size| "x".repeat(size), |_| ()),
+            plan.limit,
+            65,
+            10,
+        );
+        assert_limit_held(plan.limit);
     });
 }

@@ -1,0 +1,149 @@
+//! Keys, values and sources that panic, block or call back.
+
+use std::hash::{Hash, Hasher};
+use std::hint::black_box;
+use std::panic::catch_unwind;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, Mutex, OnceLock};
+use std::time::Duration;
+
+use bellows_cache::{Cache, Governor, MemorySource, Reading, Weigh};
+
+use crate::common::machine::{Balloon, Machine};
+use crate::common::{MIB, POLICIES, assert_limit_held, eventually, in_child};
+
+const LIMIT: u64 = 128 * MIB;
+
+/// A value of 256 KiB that runs a function when it is dropped.
+struct Hooked(Vec<u8>, fn());
+
+impl Weigh for Hooked {
+    fn heap_size(&self) -> u64 {
+        self.0.heap_size()
+    }
+}
+
+impl Drop for Hooked {
+    fn drop(&mut self) {
+        self.1();
+    }
+}
+
+static CACHE: OnceLock<Cache<u64, Hooked>> = OnceLock::new();
+
+/// Fills a cache with values that run `hook`, takes a burst, and sees the governor live through it.
+fn squeeze_with(hook: fn(), around_burst: fn(&dyn Fn())) -> Governor {
+    let governor = Governor::builder().limit(LIMIT).start().unwrap();
+    let cache = CACHE.get_or_init(|| Cache::builder().governor(&governor).build().unwrap());
+    (0..360).for_each(|key| _ = cache.insert(key, Hooked(vec![1; 256 << 10], hook)));
+    around_burst(&|| drop(black_box(vec![1u8; 70 << 20])));
+    eventually("the cache shrinks", || cache.len() < 360);
+    eventually("the cache may regrow", || cache.capacity() > LIMIT / 10 * 7);
+    governor
+}
+
+#[test]
+fn destructors_that_panic_do_not_stop_the_governor() {
+    in_child(|| {
+        let governor = squeeze_with(|| std::panic::resume_unwind(Box::new(())), |burst| burst());
+        assert!(governor.snapshot().panics > 0);
+        assert_limit_held(LIMIT);
+    });
+}
+
+#[test]
+fn destructors_may_use_the_cache_and_the_governor() {
+    fn call_back() {
+        let cache = CACHE.wait();
+        cache.read(&7, |_| ());
+        cache.invalidate(&u64::MAX);
+        cache.set_max_size(u64::MAX).unwrap();
+        let governor = Governor::global().unwrap();
+        drop(Cache::<u64, u64>::builder().governor(&governor).build().unwrap());
+    }
+    in_child(|| {
+        assert_eq!(squeeze_with(call_back, |burst| burst()).snapshot().panics, 0);
+        assert_limit_held(LIMIT);
+    });
+}
+
+#[test]
+fn a_destructor_that_wants_a_lock_held_at_the_gate_is_no_deadlock() {
+    static LOCK: Mutex<()> = Mutex::new(());
+    in_child(|| {
+        let governor = squeeze_with(|| drop(LOCK.lock()), |burst| drop((LOCK.lock(), burst())));
+        eventually("the wait shows", || governor.snapshot().gate_waits > 0);
+    });
+}
+
+#[test]
+fn a_panic_in_clone_hash_or_the_weigher_leaves_the_cache_usable() {
+    static ARMED: AtomicBool = AtomicBool::new(false);
+    static CALLS: AtomicU64 = AtomicU64::new(0);
+    fn now_and_then() {
+        if ARMED.load(Relaxed) && CALLS.fetch_add(1, Relaxed).is_multiple_of(53) {
+            std::panic::resume_unwind(Box::new(()));
+        }
+    }
+    #[derive(PartialEq, Eq, Debug)]
+    struct Moody(u64);
+    impl Hash for Moody {
+        fn hash<H: Hasher>(&self, hasher: &mut H) {
+            now_and_then();
+            self.0.hash(hasher);
+        }
+    }
+    impl Clone for Moody {
+        fn clone(&self) -> Self {
+            now_and_then();
+            Self(self.0)
+        }
+    }
+    for policy in POLICIES {
+        let cache = Cache::<Moody, Moody>::builder().max_entries(300).shard_bits(3).policy(policy);
+        let cache = cache.weigher(|_, _| (now_and_then(), 10).1).build().unwrap();
+        ARMED.store(true, Relaxed);
+        let use_key = |n| {
+            cache.insert(Moody(n), Moody(n));
+            cache.remove(&Moody(n.wrapping_sub(7) | 3));
+            cache.get(&Moody(n)).unwrap().0
+        };
+        let outcomes: Vec<_> = (0..4000).map(|n| catch_unwind(|| use_key(n)).ok()).collect();
+        ARMED.store(false, Relaxed);
+        assert!(outcomes.contains(&None));
+        assert_eq!((0..4000).filter(|&n| cache.contains_key(&Moody(n))).count(), cache.len());
+        (5000..6000).for_each(|n| assert_eq!(use_key(n), n));
+        cache.clear();
+        assert_eq!((cache.len(), cache.usage()), (0, 0));
+    }
+}
+
+#[test]
+fn a_purge_that_hangs_does_not_stop_the_readings() {
+    struct Hanging(Machine, Arc<Mutex<()>>);
+    impl MemorySource for Hanging {
+        fn read(&self) -> Reading {
+            self.0.read()
+        }
+        fn purge(&self) {
+            drop(self.1.lock());
+            self.0.purge();
+        }
+    }
+    in_child(|| {
+        let (machine, purge) = (Machine::new(), Arc::new(Mutex::new(())));
+        let hang = purge.lock().unwrap();
+        let governor = Governor::builder().memory_source(Hanging(machine.clone(), purge.clone()));
+        let governor = governor.tick(Duration::from_millis(5)).start().unwrap();
+        let cache = Balloon::new(&machine, (0, u64::MAX), 1.0);
+        let _registration = governor.register(cache.clone()).unwrap();
+        cache.fill();
+        for program in [100, 300, 500] {
+            machine.memory().program = program * MIB;
+            eventually("the cache follows", || cache.capacity_mib().abs_diff(850 - program) < 5);
+        }
+        assert_eq!(governor.snapshot().purges, 1);
+        drop(hang);
+        eventually("the purge ends", || machine.memory().purgeable == 0);
+    });
+}
