@@ -2,6 +2,7 @@
 
 mod accounting;
 mod gate;
+mod loading;
 mod operations;
 mod readers;
 mod tick;

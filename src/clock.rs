@@ -42,8 +42,30 @@ impl Clock for SystemClock {
     }
 }
 
-pub(crate) fn system() -> Arc<dyn Clock> {
-    Arc::new(SystemClock(Instant::now()))
+/// A supplied clock, or by default the system's.
+#[derive(Clone)]
+pub(crate) struct SharedClock(Arc<dyn Clock>);
+
+impl SharedClock {
+    pub(crate) fn new(clock: impl Clock) -> Self {
+        Self(Arc::new(clock))
+    }
+
+    pub(crate) fn now(&self) -> Duration {
+        self.0.now()
+    }
+}
+
+impl Default for SharedClock {
+    fn default() -> Self {
+        Self::new(SystemClock(Instant::now()))
+    }
+}
+
+impl std::fmt::Debug for SharedClock {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str("Clock")
+    }
 }
 
 /// Saturates, so that `Duration::MAX` means "never".

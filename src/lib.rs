@@ -8,12 +8,14 @@ mod error;
 mod governor;
 mod memory;
 mod policy;
+#[cfg(feature = "serde")]
+pub mod settings;
 mod sync;
 
 pub use allocator::Allocator;
 pub use cache::{
     Admission, ByWeigh, Cache, CacheBuilder, DefaultHashBuilder, DefaultHasher, Evictions,
-    RemovalCause, Stats, Weigh, Weigher,
+    InsertOptions, Iter, RemovalCause, Stats, Update, WeakCache, Weigh, Weigher,
 };
 pub use clock::{Clock, ManualClock};
 pub use equivalent::Equivalent;

@@ -2,14 +2,18 @@
 
 use std::fmt;
 use std::hash::{BuildHasher, Hash};
-use std::marker::PhantomData;
+use std::time::Duration;
 
 use super::Cache;
-use super::core::Core;
+use super::core::{Core, Hooks};
+use super::departures::Listener;
+use super::expiry::Lifetime;
 use super::hasher::DefaultHashBuilder;
 use super::options::Options;
+use super::stats::RemovalCause;
 use super::weigh::{ByWeigh, Weigher};
 use crate::Error;
+use crate::clock::{Clock, SharedClock};
 use crate::governor::Governor;
 use crate::policy::Policy;
 
@@ -23,12 +27,19 @@ pub struct CacheBuilder<K, V, S = DefaultHashBuilder, W = ByWeigh> {
     options: Options,
     hasher: S,
     weigher: W,
-    entries: PhantomData<fn(K, V)>,
+    lifetime: Option<Lifetime<K, V>>,
+    listener: Option<Box<Listener<K, V>>>,
 }
 
 impl<K, V> CacheBuilder<K, V> {
     pub(crate) fn new(options: Options) -> Self {
-        Self { options, hasher: Default::default(), weigher: ByWeigh(()), entries: PhantomData }
+        Self {
+            options,
+            hasher: Default::default(),
+            weigher: ByWeigh(()),
+            lifetime: None,
+            listener: None,
+        }
     }
 }
 
@@ -91,6 +102,51 @@ impl<K, V, S, W> CacheBuilder<K, V, S, W> {
         self
     }
 
+    /// How long an entry lives after it was inserted or replaced.
+    ///
+    /// An expired entry is never returned, and is evicted before any live one. Until then it counts
+    /// in `len` and `usage`. A governor reclaims it within about a tick; a fixed cache does so on
+    /// writes and in [`remove_expired`](Cache::remove_expired). With zero nothing is stored, and
+    /// `Duration::MAX` means no limit.
+    pub fn time_to_live(mut self, lifetime: Duration) -> Self {
+        self.options.time_to_live = Some(lifetime);
+        self
+    }
+
+    /// How long an entry lives after it was last written or looked up, within its time to live.
+    /// With this set, every hit writes its entry's deadline.
+    pub fn time_to_idle(mut self, idle: Duration) -> Self {
+        self.options.time_to_idle = Some(idle);
+        self
+    }
+
+    /// Gives each entry a time to live of its own when it is stored, also by a loader. `None`
+    /// leaves it the cache's.
+    pub fn lifetime(
+        self,
+        lifetime: impl Fn(&K, &V) -> Option<Duration> + Send + Sync + 'static,
+    ) -> Self {
+        Self { lifetime: Some(Box::new(lifetime)), ..self }
+    }
+
+    /// The clock on which entries expire.
+    pub fn clock(mut self, clock: impl Clock) -> Self {
+        self.options.clock = SharedClock::new(clock);
+        self
+    }
+
+    /// Calls `listener` exactly once for each admitted value when it leaves, for whatever cause.
+    ///
+    /// It runs on the thread that removed the value, which may be the governor's, before that
+    /// operation returns and with no lock held. Calls for one key from different threads can arrive
+    /// out of order. To use the cache from it, give it a [`WeakCache`](crate::WeakCache).
+    pub fn eviction_listener(
+        self,
+        listener: impl Fn(&K, &V, RemovalCause) + Send + Sync + 'static,
+    ) -> Self {
+        Self { listener: Some(Box::new(listener)), ..self }
+    }
+
     /// Makes a lookup find its entry evicted with the given probability, to test callers.
     ///
     /// The same seed and the same order of lookups give the same evictions. `peek` and
@@ -102,8 +158,8 @@ impl<K, V, S, W> CacheBuilder<K, V, S, W> {
 
     /// Hashes keys with `hasher` in place of the randomly seeded default.
     pub fn hasher<H: BuildHasher>(self, hasher: H) -> CacheBuilder<K, V, H, W> {
-        let Self { options, weigher, entries, .. } = self;
-        CacheBuilder { options, hasher, weigher, entries }
+        let Self { options, weigher, lifetime, listener, .. } = self;
+        CacheBuilder { options, hasher, weigher, lifetime, listener }
     }
 
     /// Weighs entries with `weigher` in place of [`Weigh`](crate::Weigh). It returns the heap bytes
@@ -114,8 +170,8 @@ impl<K, V, S, W> CacheBuilder<K, V, S, W> {
     where
         F: Fn(&K, &V) -> u64 + Send + Sync + 'static,
     {
-        let Self { options, hasher, entries, .. } = self;
-        CacheBuilder { options, hasher, weigher, entries }
+        let Self { options, hasher, lifetime, listener, .. } = self;
+        CacheBuilder { options, hasher, weigher, lifetime, listener }
     }
 
     /// Builds the cache, and registers it with its governor if it has one.
@@ -130,8 +186,9 @@ impl<K, V, S, W> CacheBuilder<K, V, S, W> {
         S: BuildHasher + Send + Sync + 'static,
         W: Weigher<K, V> + 'static,
     {
-        let core = Core::new(self.options.check()?, self.hasher, Box::new(self.weigher));
-        Cache::launch(core, &self.options)
+        let Self { options, hasher, weigher, lifetime, listener } = self;
+        let hooks = Hooks { weigher: Box::new(weigher), lifetime, listener };
+        Cache::launch(Core::new(options.check()?, hasher, hooks), &options)
     }
 }
 

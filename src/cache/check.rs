@@ -32,6 +32,7 @@ impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
         let mut queued = shard.evictor.checked_slots(&shard.entries);
         queued.sort_unstable();
         assert!(table.slots().eq(queued), "the policy and the table hold different slots");
+        assert!(shard.loads.0.is_empty(), "a load was left behind");
         assert!(shard.len() <= shard.layout().most_entries());
         assert_eq!(shard.len() == 0, table.groups() == 0, "an empty shard keeps no table");
         let mut bytes = core.metering.table_bytes::<(K, V)>(shard.layout());
@@ -40,8 +41,11 @@ impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
             let hash = core.hash(key);
             assert_eq!(self.shard_index(key), index);
             assert_eq!(shard.find(hash, key).map(|(found, _)| found), Some(slot));
-            let charge = core.metering.charge::<(K, V)>(core.weigher.weigh(key, value));
+            let charge = core.metering.charge::<(K, V)>(core.hooks.weigher.weigh(key, value));
             assert_eq!(shard.entries.charge(slot), charge);
+            let deadline = shard.entries.timers.lease(slot).deadline;
+            assert_eq!(table.mark(slot).is_timed(), deadline != super::timers::NEVER);
+            assert!(shard.entries.timers.earliest() <= deadline);
             bytes += charge.bytes();
         }
         assert_eq!(shard.cost(), Cost { bytes, entries: table.slots().count() as u64 });

@@ -6,7 +6,8 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use crossbeam_utils::CachePadded;
 
 use super::budget::{Bounds, Budget, Cost, Unit};
-use super::departures::Departures;
+use super::departures::{Departures, Listener};
+use super::expiry::{Expiry, Lifetime};
 use super::hasher::spread;
 use super::injection::Injection;
 use super::layout::{Layout, Metering};
@@ -29,11 +30,19 @@ pub(super) struct Core<K, V, S> {
     /// What each shard could give up, as of its last unlock. Only hints for choosing a donor.
     sizes: Box<[CachePadded<[AtomicU64; 2]>]>,
     pub(super) metering: Metering,
-    /// The arrays of a shard with one entry, without and with heap memory.
-    pub(super) least_table_bytes: [u64; 2],
-    pub(super) weigher: Box<dyn Sealed<K, V>>,
+    /// The arrays of a shard with one entry, by whether it is weighted and whether it is timed.
+    pub(super) least_table_bytes: [[u64; 2]; 2],
+    pub(super) hooks: Hooks<K, V>,
+    pub(super) expiry: Expiry,
     pub(super) injection: Option<Injection>,
     pub(super) name: Box<str>,
+}
+
+/// The user's code that the cache calls.
+pub(super) struct Hooks<K, V> {
+    pub(super) weigher: Box<dyn Sealed<K, V>>,
+    pub(super) lifetime: Option<Lifetime<K, V>>,
+    pub(super) listener: Option<Box<Listener<K, V>>>,
 }
 
 /// The checked settings that do not depend on the types.
@@ -43,13 +52,17 @@ pub(super) struct Blueprint {
     pub(super) shard_bits: u32,
     pub(super) metering: Metering,
     pub(super) injection: Option<Injection>,
+    pub(super) expiry: Expiry,
 }
 
 impl<K, V, S> Core<K, V, S> {
-    pub(super) fn new(blueprint: Blueprint, hasher: S, weigher: Box<dyn Sealed<K, V>>) -> Self {
-        let Blueprint { name, bounds, shard_bits, metering, injection } = blueprint;
+    pub(super) fn new(blueprint: Blueprint, hasher: S, hooks: Hooks<K, V>) -> Self {
+        let Blueprint { name, bounds, shard_bits, metering, injection, expiry } = blueprint;
         let shards = 0..1usize << shard_bits;
-        let least = |weighted| metering.table_bytes::<(K, V)>(Layout { groups: 1, weighted });
+        let least = |weighted| {
+            [false, true]
+                .map(|timed| metering.table_bytes::<(K, V)>(Layout { groups: 1, weighted, timed }))
+        };
         Self {
             sizes: shards.clone().map(|_| CachePadded::default()).collect(),
             shards: ShardLocks::new(shards.map(|_| Shard::new(metering))),
@@ -59,7 +72,8 @@ impl<K, V, S> Core<K, V, S> {
             budget: Budget::new(bounds),
             least_table_bytes: [false, true].map(least),
             metering,
-            weigher,
+            hooks,
+            expiry,
             injection,
             name,
         }
@@ -70,14 +84,19 @@ impl<K, V, S> Core<K, V, S> {
         (hash >> (u64::BITS - MOST_SHARD_BITS)) as usize & (self.shards.len() - 1)
     }
 
+    #[inline]
+    pub(super) fn departures(&self) -> Departures<'_, K, V> {
+        Departures::new(self.hooks.listener.as_deref())
+    }
+
     /// Runs `change` with one shard locked, and lets go of what it removed after unlocking.
     #[inline]
     pub(super) fn change<R>(
         &self,
         index: usize,
-        change: impl FnOnce(&mut Locked<'_, K, V, S>, &mut Departures<K, V>) -> R,
+        change: impl FnOnce(&mut Locked<'_, K, V, S>, &mut Departures<'_, K, V>) -> R,
     ) -> R {
-        let mut gone = Departures::new();
+        let mut gone = self.departures();
         let mut shard = Locked::new(self, index);
         change(&mut shard, &mut gone)
     }
@@ -104,9 +123,13 @@ impl<K, V, S> Core<K, V, S> {
 
     /// Empties the cache, one shard at a time.
     pub(super) fn clear(&self) {
-        let mut gone = Departures::new();
+        let mut gone = self.departures();
         for index in 0..self.shards.len() {
-            let mut table = Locked::new(self, index).take_all();
+            let mut table = self.change(index, |shard, gone| {
+                let loads = std::mem::take(&mut shard.loads).0;
+                loads.into_values().for_each(|load| gone.overtake(load.flight));
+                shard.take_all()
+            });
             for group in 0..table.groups() {
                 for slot in table.slots_in(group) {
                     gone.see_off(table.take(slot), super::RemovalCause::Removed);

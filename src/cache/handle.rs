@@ -3,6 +3,7 @@
 use std::fmt;
 use std::hash::{BuildHasher, Hash};
 use std::sync::Arc;
+use std::time::Duration;
 
 use equivalent::Equivalent;
 
@@ -12,6 +13,7 @@ use super::core::Core;
 use super::hasher::DefaultHashBuilder;
 use super::options::Options;
 use super::stats::{Admission, RemovalCause, Stats};
+use super::store::InsertOptions;
 use crate::Error;
 use crate::error::check_bounds;
 use crate::governor::Registration;
@@ -33,7 +35,7 @@ use crate::governor::Registration;
 /// # Code that runs under a lock
 /// A key's `Hash` and `Eq`, a value's `Clone`, and closures that are shown a cached value run under
 /// a shard's lock. They should be quick, and using the same cache from them panics, since it could
-/// deadlock. Weighers and destructors run with no lock held. A panic in any of these leaves the
+/// deadlock. Weighers, loaders, listeners and destructors run with no lock held. A panic in any of these leaves the
 /// cache usable.
 pub struct Cache<K, V, S = DefaultHashBuilder> {
     pub(super) core: Arc<Core<K, V, S>>,
@@ -42,7 +44,7 @@ pub struct Cache<K, V, S = DefaultHashBuilder> {
 
 /// Held by handles alone. The governor holds the core too, and must not be left to drop its values.
 pub(super) struct Owner<K, V, S> {
-    core: Arc<Core<K, V, S>>,
+    pub(super) core: Arc<Core<K, V, S>>,
     registration: Option<Registration>,
 }
 
@@ -121,7 +123,22 @@ impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
     /// Whether or not it is admitted, no older value stays under the key.
     #[inline]
     pub fn insert(&self, key: K, value: V) -> Admission {
-        self.core.insert(key, value)
+        self.core.insert(key, value, InsertOptions::new())
+    }
+
+    /// [`insert`](Self::insert) with options for this entry.
+    pub fn insert_with(&self, key: K, value: V, options: InsertOptions) -> Admission {
+        self.core.insert(key, value, options)
+    }
+
+    /// [`insert`](Self::insert) with a time to live for this entry, in place of the cache's.
+    pub fn insert_with_ttl(&self, key: K, value: V, time_to_live: Duration) -> Admission {
+        self.insert_with(key, value, InsertOptions::new().time_to_live(time_to_live))
+    }
+
+    /// Reclaims every expired entry now, and returns how many there were.
+    pub fn remove_expired(&self) -> usize {
+        self.core.remove_expired()
     }
 
     /// Removes the value under `key`, and returns it.
@@ -130,7 +147,7 @@ impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
         Q: Hash + Equivalent<K> + ?Sized,
         V: Clone,
     {
-        self.core.remove(key)
+        self.core.remove_if(key, |_| true)
     }
 
     /// Removes the value under `key`, and returns whether there was one. It needs no `Clone`.
@@ -138,7 +155,7 @@ impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
     where
         Q: Hash + Equivalent<K> + ?Sized,
     {
-        self.core.remove(key).is_some()
+        self.core.remove_if(key, |_| true).is_some()
     }
 
     /// Changes the upper bound in bytes, and evicts what is over before returning.
@@ -185,7 +202,7 @@ impl<K, V, S> Cache<K, V, S> {
         self.core.clear();
     }
 
-    /// The number of entries.
+    /// The number of entries, with any that have expired and are not yet reclaimed.
     pub fn len(&self) -> usize {
         self.core.budget.used(Unit::Entries) as usize
     }

@@ -1,9 +1,11 @@
 //! The size of a shard's arrays, and when they should grow or shrink.
 
 use super::group::LANES;
+use super::shard::Terms;
 use super::table::Table;
+use super::timers::{NEVER, Time, Timers};
 use crate::memory::{allocation_size, free_and_return};
-use crate::policy::{Disposal, Evictor, PolicySettings};
+use crate::policy::{Disposal, Evictor, PolicySettings, Slot};
 
 /// Entries per group at which a table must grow. Above this, misses probe too far.
 const FULL: usize = 13;
@@ -17,9 +19,26 @@ pub(super) struct Layout {
     pub(super) groups: usize,
     /// Some entry owns heap memory.
     pub(super) weighted: bool,
+    /// Some entry has a deadline.
+    pub(super) timed: bool,
 }
 
 impl Layout {
+    /// With the arrays that an entry of `terms` needs.
+    #[inline]
+    pub(super) fn suited_to(self, terms: Terms) -> Self {
+        Self {
+            weighted: self.weighted || terms.charge.bytes() > 0,
+            timed: self.timed || terms.lease.deadline != NEVER,
+            ..self
+        }
+    }
+
+    #[inline]
+    pub(super) fn suits(self, terms: Terms) -> bool {
+        self.suited_to(terms) == self
+    }
+
     pub(super) fn slots(self) -> usize {
         self.groups * LANES
     }
@@ -48,6 +67,8 @@ pub(super) struct Metering {
     pub(super) charges_metadata: bool,
     /// The cache is bounded by `max_entries` alone, so the policy's shares are shares of entries.
     pub(super) by_count: bool,
+    /// Entries expire when idle.
+    pub(super) idles: bool,
     pub(super) disposal: OldArrays,
 }
 
@@ -79,7 +100,8 @@ impl Metering {
         let arrays = Table::<T>::allocations(layout.groups)
             .into_iter()
             .chain(Evictor::allocations(self.policy.policy, layout.slots()))
-            .chain([weights]);
+            .chain([weights])
+            .chain(Timers::lengths(layout, self.idles).map(|len| len * size_of::<Time>()));
         arrays.map(allocation_size).sum()
     }
 
@@ -123,4 +145,20 @@ impl Charge {
             mib => u64::from(mib - Self::COARSE) << 20,
         }
     }
+}
+
+/// A side array of `len` slots, holding each item of `old` at the place that its entry `moved` to.
+pub(super) fn follow<T: Copy>(
+    old: impl Iterator<Item = T>,
+    moved: &[Slot],
+    len: usize,
+    vacant: T,
+) -> Box<[T]> {
+    let mut new = vec![vacant; len].into_boxed_slice();
+    for (item, &slot) in old.zip(moved) {
+        if let Some(place) = new.get_mut(slot as usize) {
+            *place = item;
+        }
+    }
+    new
 }

@@ -10,6 +10,7 @@ use super::layout::Layout;
 use super::lock::WriteGuard;
 use super::shard::Shard;
 use super::stats::RemovalCause;
+use super::timers::Time;
 use crate::allocator::is_governor;
 use crate::memory::jemalloc;
 use crate::policy::Slot;
@@ -28,7 +29,10 @@ pub(super) struct Locked<'a, K, V, S> {
     pub(super) index: usize,
     shard: WriteGuard<'a, Shard<K, V>>,
     paid: Cost,
-    at_lock: Cost,
+    /// What the rest of the cache knows of this shard.
+    published: (Cost, Time),
+    /// Read once at most, so that one operation sees one time.
+    now: Option<Time>,
 }
 
 impl<'a, K, V, S> Locked<'a, K, V, S> {
@@ -51,7 +55,8 @@ impl<'a, K, V, S> Locked<'a, K, V, S> {
         let unit = if core.metering.by_count { Unit::Entries } else { Unit::Bytes };
         shard.entries.share = core.budget.limit(unit) >> core.shard_bits;
         let cost = shard.cost();
-        Self { core, index, shard, paid: cost, at_lock: cost }
+        let published = (cost, shard.entries.timers.earliest());
+        Self { core, index, shard, paid: cost, published, now: None }
     }
 
     /// What has been paid for and is not in use.
@@ -103,23 +108,37 @@ impl<'a, K, V, S> Locked<'a, K, V, S> {
             }
         }
         self.paid = self.cost();
-        if self.paid != self.at_lock {
+        let earliest = self.entries.timers.earliest();
+        if self.paid != self.published.0 {
             self.core.publish_size(self.index, self.paid);
-            self.at_lock = self.paid;
         }
+        if earliest != self.published.1 {
+            self.core.expiry.publish(self.index, earliest);
+        }
+        self.published = (self.paid, earliest);
+    }
+
+    pub(super) fn now(&mut self) -> Time {
+        *self.now.get_or_insert_with(|| self.core.expiry.now())
     }
 }
 
 impl<K: Hash, V, S: BuildHasher> Locked<'_, K, V, S> {
-    /// Evicts the policy's victim, and returns whether there was one.
+    /// Evicts an expired entry or else the policy's victim, and returns whether there was one.
     #[inline]
-    pub(super) fn evict_one(&mut self, cause: RemovalCause, gone: &mut Departures<K, V>) -> bool {
+    pub(super) fn evict_one(
+        &mut self,
+        cause: RemovalCause,
+        gone: &mut Departures<'_, K, V>,
+    ) -> bool {
+        if self.expire(1, gone) > 0 {
+            return true;
+        }
         let shard = &mut *self.shard;
         let Some(slot) = shard.evictor.victim(&shard.entries) else { return false };
         let hash = self.core.hash(&shard.table().get(slot).0);
         gone.push(shard.remove(slot, hash, cause), cause);
-        // Staggered, since shards are about equally full, and would all rebuild in one moment.
-        self.trim(SLACK_AFTER_EVICTION + self.index % 16);
+        self.trim_after_eviction();
         true
     }
 
@@ -129,7 +148,7 @@ impl<K: Hash, V, S: BuildHasher> Locked<'_, K, V, S> {
         (unit, amount): (Unit, u64),
         most: usize,
         cause: RemovalCause,
-        gone: &mut Departures<K, V>,
+        gone: &mut Departures<'_, K, V>,
     ) -> bool {
         let mut evicted = 0;
         while evicted < most && self.surplus(unit) < amount as i64 && self.evict_one(cause, gone) {
@@ -142,8 +161,18 @@ impl<K: Hash, V, S: BuildHasher> Locked<'_, K, V, S> {
     /// Removes one entry for a reason of its own. Slots may change.
     pub(super) fn extract(&mut self, slot: Slot, hash: u64, cause: RemovalCause) -> (K, V) {
         let entry = self.remove(slot, hash, cause);
-        self.trim(SLACK_AFTER_REMOVAL);
+        self.trim_after_removal();
         entry
+    }
+
+    #[inline]
+    pub(super) fn trim_after_eviction(&mut self) {
+        // Staggered, since shards are about equally full, and would all rebuild in one moment.
+        self.trim(SLACK_AFTER_EVICTION + self.index % 16);
+    }
+
+    pub(super) fn trim_after_removal(&mut self) {
+        self.trim(SLACK_AFTER_REMOVAL);
     }
 
     #[inline]

@@ -1,10 +1,14 @@
 //! A cache's settings as given, and checking them.
 
+use std::time::Duration;
+
 use super::budget::Bounds;
 use super::core::{Blueprint, MOST_SHARD_BITS};
+use super::expiry::Expiry;
 use super::injection::Injection;
 use super::layout::{Metering, OldArrays};
 use crate::Error;
+use crate::clock::SharedClock;
 use crate::error::{check_bounds, check_ratio};
 use crate::governor::Governor;
 use crate::policy::PolicySettings;
@@ -24,6 +28,9 @@ pub(crate) struct Options {
     pub(crate) policy: PolicySettings,
     pub(crate) shard_bits: Option<u32>,
     pub(crate) charges_metadata: bool,
+    pub(crate) time_to_live: Option<Duration>,
+    pub(crate) time_to_idle: Option<Duration>,
+    pub(crate) clock: SharedClock,
     /// The probability and the seed.
     pub(crate) injection: (f64, u64),
 }
@@ -39,6 +46,9 @@ impl Default for Options {
             policy: PolicySettings::default(),
             shard_bits: None,
             charges_metadata: true,
+            time_to_live: None,
+            time_to_idle: None,
+            clock: SharedClock::default(),
             injection: (0.0, 0),
         }
     }
@@ -73,12 +83,19 @@ impl Options {
                 policy: self.policy,
                 charges_metadata: self.charges_metadata,
                 by_count,
+                idles: self.time_to_idle.is_some(),
                 disposal: if self.governor.is_some() {
                     OldArrays::Freed
                 } else {
                     OldArrays::ReturnedToKernel
                 },
             },
+            expiry: Expiry::new(
+                self.clock.clone(),
+                self.time_to_live,
+                self.time_to_idle,
+                1 << shard_bits,
+            ),
             injection: Injection::new(self.injection.0, self.injection.1),
         })
     }

@@ -5,7 +5,6 @@ use std::hash::{BuildHasher, Hash};
 
 use super::budget::{Bounds, Unit};
 use super::core::Core;
-use super::departures::Departures;
 use super::locked::Locked;
 use super::stats::RemovalCause;
 use crate::allocator::report_progress;
@@ -31,7 +30,8 @@ impl<K: Hash, V, S: BuildHasher> Core<K, V, S> {
 
     /// Evicts from the fullest shards until the cache is within its capacity.
     pub(super) fn shrink(&self, cause: RemovalCause) {
-        let (mut gone, mut backoff) = (Departures::new(), Backoff::default());
+        let (mut gone, mut backoff) = (self.departures(), Backoff::default());
+        self.remove_expired_if_due();
         for unit in Unit::BOTH {
             while let room @ ..0 = self.budget.room(unit) {
                 let Some((index, _)) = self.fullest(unit, None) else {
@@ -44,6 +44,12 @@ impl<K: Hash, V, S: BuildHasher> Core<K, V, S> {
                 gone.flush();
                 report_progress();
             }
+        }
+    }
+
+    fn remove_expired_if_due(&self) {
+        if self.expiry.is_due() {
+            self.remove_expired();
         }
     }
 
@@ -61,7 +67,7 @@ impl<K: Hash, V, S: BuildHasher> Core<K, V, S> {
                     relocate::boxed(boxed);
                 }
                 let (key, value) = table.get_mut(slot);
-                self.weigher.compact(key, value, compactor);
+                self.hooks.weigher.compact(key, value, compactor);
             }
         }
         end < table.groups()
@@ -95,6 +101,10 @@ where
 
     fn max_size(&self) -> u64 {
         self.budget.bounds().max_size
+    }
+
+    fn maintain(&self) {
+        self.remove_expired_if_due();
     }
 
     fn compact(&self, compactor: &mut Compactor) {

@@ -8,8 +8,9 @@ use std::hash::{BuildHasher, Hash};
 
 use super::budget::{Cost, Unit};
 use super::departures::Departures;
-use super::layout::{Charge, Layout};
+use super::layout::Layout;
 use super::locked::Locked;
+use super::shard::Terms;
 use super::stats::{Admission, RemovalCause};
 use super::table::Table;
 use crate::sync::Backoff;
@@ -18,11 +19,13 @@ use crate::sync::Backoff;
 const DONATION: usize = 256;
 
 impl<K: Hash, V, S: BuildHasher> Locked<'_, K, V, S> {
-    /// Whether an entry of `charge` would fit if everything that can be evicted were.
+    /// Whether an entry of `terms` would fit if everything that can be evicted were.
     #[inline]
-    fn could_admit(&self, charge: Charge) -> Admission {
+    fn could_admit(&self, terms: Terms) -> Admission {
         let budget = &self.core.budget;
-        let bytes = charge.bytes() + self.core.least_table_bytes[usize::from(charge.bytes() > 0)];
+        let Layout { weighted, timed, .. } = Layout::default().suited_to(terms);
+        let bytes = terms.charge.bytes()
+            + self.core.least_table_bytes[usize::from(weighted)][usize::from(timed)];
         let limit = budget.limit(Unit::Bytes);
         if bytes > limit || limit == 0 || budget.limit(Unit::Entries) == 0 {
             return Admission::TooLarge;
@@ -30,27 +33,28 @@ impl<K: Hash, V, S: BuildHasher> Locked<'_, K, V, S> {
         Admission::Admitted
     }
 
-    /// Evicts and grows until an entry of `charge` is paid for and has a slot. Slots may change.
+    /// Evicts and grows until an entry of `terms` is paid for and has a slot. Slots may change.
     #[inline]
-    pub(super) fn make_room(&mut self, charge: Charge, gone: &mut Departures<K, V>) -> Admission {
+    pub(super) fn make_room(&mut self, terms: Terms, gone: &mut Departures<'_, K, V>) -> Admission {
         let mut backoff = Backoff::default();
         loop {
-            let admission = self.could_admit(charge);
+            let admission = self.could_admit(terms);
             if !admission.is_admitted() {
                 return admission;
             }
-            let Some(layout) = self.layout_for(charge) else {
-                self.evict_one(RemovalCause::Capacity, gone);
+            let Some(layout) = self.layout_for(terms) else {
+                let _ = self.took_expired(gone) || self.evict_one(RemovalCause::Capacity, gone);
                 continue;
             };
-            let extra = Cost { bytes: charge.bytes() + self.growth(layout), entries: 1 };
+            let extra = Cost { bytes: terms.charge.bytes() + self.growth(layout), entries: 1 };
             let Err(short) = self.pay_for(extra) else {
                 if layout != self.layout() {
                     self.change_layout(layout);
                 }
                 return Admission::Admitted;
             };
-            let freed = (self.is_below_share(short.0) && self.take_donation(short, gone))
+            let freed = self.took_expired(gone)
+                || (self.is_below_share(short.0) && self.take_donation(short, gone))
                 || self.evict_one(RemovalCause::Capacity, gone);
             if !freed {
                 // Other inserts hold the rest. Letting go of ours lets one of us through.
@@ -58,6 +62,11 @@ impl<K: Hash, V, S: BuildHasher> Locked<'_, K, V, S> {
                 backoff.snooze();
             }
         }
+    }
+
+    #[inline]
+    fn took_expired(&mut self, gone: &mut Departures<'_, K, V>) -> bool {
+        self.core.expiry.is_due() && self.take_expired(gone)
     }
 
     #[inline]
@@ -73,7 +82,7 @@ impl<K: Hash, V, S: BuildHasher> Locked<'_, K, V, S> {
     }
 
     #[cold]
-    fn take_donation(&mut self, short: (Unit, u64), gone: &mut Departures<K, V>) -> bool {
+    fn take_donation(&mut self, short: (Unit, u64), gone: &mut Departures<'_, K, V>) -> bool {
         let Some((index, size)) = self.core.fullest(short.0, Some(self.index)) else {
             return false;
         };
@@ -89,9 +98,9 @@ impl<K: Hash, V, S: BuildHasher> Locked<'_, K, V, S> {
 
     /// The layout that would hold one more entry. `None` means: evict one to free its slot.
     #[inline]
-    fn layout_for(&self, charge: Charge) -> Option<Layout> {
+    fn layout_for(&self, terms: Terms) -> Option<Layout> {
         let now = self.layout();
-        let layout = Layout { weighted: now.weighted || charge.bytes() > 0, ..now };
+        let layout = now.suited_to(terms);
         if self.len() < now.most_entries() {
             return Some(layout);
         }
@@ -104,7 +113,7 @@ impl<K: Hash, V, S: BuildHasher> Locked<'_, K, V, S> {
             return None;
         }
         let spare = (self.core.budget.room(Unit::Bytes) + self.surplus(Unit::Bytes)).max(0) as u64;
-        let spare = spare.saturating_sub(charge.bytes());
+        let spare = spare.saturating_sub(terms.charge.bytes());
         let starved = self.cost().bytes < self.share(Unit::Bytes) / 2;
         (starved || spare >= self.table_bytes() / 16).then(|| self.grown(layout, spare, starved))?
     }

@@ -1,11 +1,21 @@
 //! One shard: a table, its side arrays and its eviction order. It knows no locks and no capacity.
 
 use super::budget::Cost;
+use super::flight::Load;
 use super::group::prefetch;
-use super::layout::{Charge, Layout, Metering};
+use super::layout::{Charge, Layout, Metering, follow};
+use super::side_map::SideMap;
 use super::stats::{Counters, RemovalCause};
 use super::table::Table;
+use super::timers::{Lease, NEVER, Timers};
 use crate::policy::{Disposal, Evictor, Mark, Slot, Slots};
+
+/// What the cache keeps about an entry, beside its key and value.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Terms {
+    pub(super) charge: Charge,
+    pub(super) lease: Lease,
+}
 
 #[repr(C)]
 pub(super) struct Shard<K, V> {
@@ -13,6 +23,8 @@ pub(super) struct Shard<K, V> {
     pub(super) entries: Entries<K, V>,
     pub(super) evictor: Evictor,
     pub(super) counters: Counters,
+    /// Keys that are absent and being loaded.
+    pub(super) loads: SideMap<Load<K, V>>,
     layout: Layout,
     table_bytes: u64,
     heap_bytes: u64,
@@ -25,6 +37,7 @@ pub(super) struct Entries<K, V> {
     pub(super) table: Table<(K, V)>,
     /// Empty unless the layout is weighted.
     charges: Box<[Charge]>,
+    pub(super) timers: Timers,
     /// An entry's weight apart from its charge.
     base_weight: u64,
     by_count: bool,
@@ -42,6 +55,14 @@ impl<K, V> Entries<K, V> {
     fn set_charge(&mut self, slot: Slot, charge: Charge) {
         if let Some(place) = self.charges.get_mut(slot as usize) {
             *place = charge;
+        }
+    }
+
+    #[inline]
+    fn set_lease(&mut self, slot: Slot, lease: Lease) {
+        if lease.deadline != NEVER || self.table.mark(slot).is_timed() {
+            self.table.set_mark(slot, self.table.mark(slot).timed(lease.deadline != NEVER));
+            self.timers.set(slot, lease);
         }
     }
 }
@@ -82,12 +103,14 @@ impl<K, V> Shard<K, V> {
             entries: Entries {
                 table: Table::new(0),
                 charges: Box::default(),
+                timers: Timers::default(),
                 base_weight: metering.table_bytes_per_entry::<(K, V)>(),
                 by_count: metering.by_count,
                 share: 0,
             },
             evictor: Evictor::new(metering.policy),
             counters: Counters::default(),
+            loads: SideMap::default(),
             layout: Layout::default(),
             table_bytes: 0,
             heap_bytes: 0,
@@ -134,14 +157,14 @@ impl<K, V> Shard<K, V> {
         self.entries.base_weight + self.heap_bytes / self.len().max(1) as u64
     }
 
-    /// Adds an entry whose key is absent. The layout must have room for it and for its charge.
+    /// Adds an entry whose key is absent. The layout must have room for it, and suit its terms.
     /// With `earned`, it takes up the place in the policy that an earlier value had.
     #[inline]
     pub(super) fn insert(
         &mut self,
         hash: u64,
         entry: (K, V),
-        charge: Charge,
+        Terms { charge, lease }: Terms,
         earned: Option<Mark>,
     ) -> Slot {
         let slot = self.entries.table.insert(hash, entry);
@@ -151,12 +174,15 @@ impl<K, V> Shard<K, V> {
             Some(earned) => self.evictor.readmit(&self.entries, slot, earned),
             None => self.evictor.admit(&self.entries, slot, hash),
         }
+        self.entries.set_lease(slot, lease);
         slot
     }
 
-    /// Swaps the entry in `slot`, which counts as a use. The layout must have room for the charge.
+    /// Swaps the entry in `slot`, which counts as a use. The layout must suit the terms.
     #[inline]
-    pub(super) fn replace(&mut self, slot: Slot, entry: (K, V), charge: Charge) -> (K, V) {
+    pub(super) fn replace(&mut self, slot: Slot, entry: (K, V), terms: Terms) -> (K, V) {
+        let Terms { charge, lease } = terms;
+        self.entries.set_lease(slot, lease);
         let (old_charge, old_weight) = (self.entries.charge(slot), self.entries.weight(slot));
         self.entries.set_charge(slot, charge);
         self.heap_bytes = self.heap_bytes - old_charge.bytes() + charge.bytes();
@@ -177,6 +203,7 @@ impl<K, V> Shard<K, V> {
         let bytes = self.entries.charge(slot).bytes();
         self.heap_bytes -= bytes;
         self.counters.departed(cause, 1, bytes);
+        self.entries.set_lease(slot, Lease::ENDLESS);
         self.entries.table.remove(slot, hash)
     }
 
@@ -186,8 +213,14 @@ impl<K, V> Shard<K, V> {
         let moved = self.entries.table.rebuild(layout.groups, |(key, _)| hash(key), disposal);
         self.evictor.relocate(layout.slots(), &moved, disposal);
         let charges = if layout.weighted { layout.slots() } else { 0 };
-        let charges = follow(&self.entries.charges, &moved, charges, Charge::default());
+        let charges =
+            follow(self.entries.charges.iter().copied(), &moved, charges, Charge::default());
         disposal.dispose(std::mem::replace(&mut self.entries.charges, charges));
+        self.entries.timers.relocate(
+            Timers::lengths(layout, self.metering.idles),
+            &moved,
+            disposal,
+        );
         (self.layout, self.table_bytes) = (layout, self.metering.table_bytes::<(K, V)>(layout));
     }
 
@@ -195,20 +228,10 @@ impl<K, V> Shard<K, V> {
     /// drop outside the lock.
     pub(super) fn take_all(&mut self) -> Table<(K, V)> {
         self.counters.departed(RemovalCause::Removed, self.len() as u64, self.heap_bytes);
+        self.entries.timers = Timers::default();
         self.evictor = Evictor::new(self.metering.policy);
         self.entries.charges = Box::default();
         (self.layout, self.table_bytes, self.heap_bytes) = (Layout::default(), 0, 0);
         std::mem::replace(&mut self.entries.table, Table::new(0))
     }
-}
-
-/// A side array of `len` slots, holding each item of `old` at the place that its entry `moved` to.
-fn follow<T: Copy>(old: &[T], moved: &[Slot], len: usize, vacant: T) -> Box<[T]> {
-    let mut new = vec![vacant; len].into_boxed_slice();
-    for (&item, &slot) in old.iter().zip(moved) {
-        if let Some(place) = new.get_mut(slot as usize) {
-            *place = item;
-        }
-    }
-    new
 }

@@ -10,6 +10,10 @@ pub enum Admission {
     TooLarge,
     /// The entry would fit, but pinned entries and outside charges leave too little room.
     NoRoom,
+    /// Its lifetime is zero.
+    Expired,
+    /// [`insert_if_absent`](crate::Cache::insert_if_absent) found the key present.
+    Occupied,
 }
 
 impl Admission {

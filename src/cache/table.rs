@@ -12,6 +12,8 @@ use std::sync::atomic::Ordering::Relaxed;
 use super::group::{Group, LANES, VACANT, prefetch};
 use crate::policy::{Disposal, Mark, Slot};
 
+/// The number of positions, which order the entries alike in tables of every size.
+pub(super) const POSITIONS: u64 = 1 << 32;
 const LINE: usize = 64;
 /// Spills are counted in this many classes of hash, so that most misses stop at their first group.
 const SPILL_CLASSES: usize = 4;
@@ -218,6 +220,31 @@ impl<T> Table<T> {
 
     pub(super) fn slots(&self) -> impl Iterator<Item = Slot> {
         (0..self.groups()).flat_map(|index| self.slots_in(index))
+    }
+
+    /// The entries from `start` to a position a little further on, with their hashes, and that
+    /// position.
+    pub(super) fn stretch_from(
+        &self,
+        start: u64,
+        hash: impl Fn(&T) -> u64,
+    ) -> (Vec<(Slot, u64)>, u64) {
+        const HOMES: usize = 2;
+        let (groups, mut index) = (self.groups(), Probe(start).home(self.groups()));
+        let end = match index + HOMES {
+            next if next < groups => (next as u64 * POSITIONS).div_ceil(groups as u64),
+            _ => POSITIONS,
+        };
+        let mut found = Vec::new();
+        for visited in 1..=groups {
+            let hashed = self.slots_in(index).map(|slot| (slot, hash(self.get(slot))));
+            found.extend(hashed.filter(|(_, hash)| (start..end).contains(&(hash % POSITIONS))));
+            if visited >= HOMES && self.spills[index] == [0; SPILL_CLASSES] {
+                break;
+            }
+            index = self.after(index);
+        }
+        (found, end)
     }
 
     /// Finds a vacant lane for `hash`, and counts the spills on the way there.

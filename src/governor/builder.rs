@@ -8,7 +8,7 @@ use super::manual::ManualGovernor;
 use super::settings::Settings;
 use super::{Governor, runner};
 use crate::Error;
-use crate::clock::{self, Clock};
+use crate::clock::{Clock, SharedClock};
 use crate::memory::{ConfiguredLimit, LimitSource, MemorySource, SystemMemory};
 
 /// The settings of a [`Governor`]. Made by [`Governor::builder`].
@@ -20,7 +20,7 @@ pub struct GovernorBuilder {
     history_window: Duration,
     tick: Duration,
     max_wait: Duration,
-    clock: Option<Arc<dyn Clock>>,
+    clock: SharedClock,
     source: Option<Arc<dyn MemorySource>>,
 }
 
@@ -32,7 +32,7 @@ impl GovernorBuilder {
             history_window: Duration::from_secs(1),
             tick: Duration::from_millis(50),
             max_wait: Duration::from_secs(5),
-            clock: None,
+            clock: SharedClock::default(),
             source: None,
         }
     }
@@ -69,7 +69,7 @@ impl GovernorBuilder {
 
     /// The clock on which the history window is measured.
     pub fn clock(self, clock: impl Clock) -> Self {
-        Self { clock: Some(Arc::new(clock)), ..self }
+        Self { clock: SharedClock::new(clock), ..self }
     }
 
     /// Takes readings from `source` in place of the kernel and jemalloc. `BELLOWS_LIMIT` is then
@@ -116,7 +116,7 @@ impl GovernorBuilder {
             free_ratio,
             history_window,
             tick,
-            clock: self.clock.unwrap_or_else(clock::system),
+            clock: self.clock,
             source: self.source.unwrap_or_else(|| Arc::new(SystemMemory::new())),
         })
     }

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use crate::clock::Clock;
+use crate::clock::SharedClock;
 use crate::memory::{ConfiguredLimit, MemorySource, Reading};
 
 pub(super) struct Settings {
@@ -11,7 +11,7 @@ pub(super) struct Settings {
     pub(super) free_ratio: f64,
     pub(super) history_window: Duration,
     pub(super) tick: Duration,
-    pub(super) clock: Arc<dyn Clock>,
+    pub(super) clock: SharedClock,
     pub(super) source: Arc<dyn MemorySource>,
 }
 

@@ -53,6 +53,7 @@ impl<In, Out: Default> Control<In, Out> {
 struct Controls {
     page: Control<(), usize>,
     padded: Control<(), bool>,
+    active: Control<(), usize>,
     dirty_pages: Control<(), usize>,
     muzzy_pages: Control<(), usize>,
     large_made: Control<(), u64>,
@@ -72,6 +73,7 @@ static CONTROLS: LazyLock<Controls> = LazyLock::new(|| unsafe {
     Controls {
         page: Control::new(c"arenas.page"),
         padded: Control::new(c"opt.cache_oblivious"),
+        active: Control::new(c"approximate_stats.active"),
         dirty_pages: Control::new(c"stats.arenas.4096.pdirty"),
         muzzy_pages: Control::new(c"stats.arenas.4096.pmuzzy"),
         large_made: Control::new(c"stats.arenas.4096.large.nmalloc"),
@@ -128,6 +130,11 @@ pub(super) fn is_global_allocator() -> bool {
     let before = CONTROLS.thread_allocated.call(());
     drop(std::hint::black_box(Box::new(0u64)));
     CONTROLS.thread_allocated.call(()) != before
+}
+
+/// The bytes in pages that hold anything. Far cheaper than [`heap_stats`].
+pub(super) fn active_bytes() -> Option<usize> {
+    CONTROLS.active.call(())
 }
 
 pub(super) fn heap_stats() -> Option<HeapStats> {

@@ -20,5 +20,7 @@ pub use compactor::Compactor;
 pub use jemalloc::allocation_size;
 pub(crate) use libc_calls::free_and_return;
 pub(crate) use limit::ConfiguredLimit;
+#[cfg(feature = "serde")]
+pub(crate) use limit::parse_size;
 pub use reading::{HeapStats, LimitSource, MemorySource, Reading};
 pub(crate) use system::SystemMemory;

@@ -7,16 +7,32 @@ use super::cgroup::Cgroups;
 use super::sysfile::{SysFile, fields, sum};
 use super::{HeapStats, LimitSource, MemorySource, Reading, jemalloc, libc_calls};
 
+/// Refreshing jemalloc's statistics is most of what an idle governor costs. While no page comes or
+/// goes, they are reused this many times.
+const MOST_REUSES: u32 = 7;
+/// Movement of the resident set or of the reader's own heap that still counts as none.
+const STILL: u64 = 64 << 10;
+
 #[derive(Debug)]
 pub(crate) struct SystemMemory {
-    kernel: Mutex<Kernel>,
+    state: Mutex<(Kernel, Option<Refresh>)>,
     uses_jemalloc: bool,
+}
+
+/// The heap's statistics, and the cheap figures that went with them.
+#[derive(Debug)]
+struct Refresh {
+    heap: HeapStats,
+    active: usize,
+    freed: i64,
+    resident: u64,
+    reuses: u32,
 }
 
 impl SystemMemory {
     pub(crate) fn new() -> Self {
         Self {
-            kernel: Mutex::new(Kernel::new(Path::new("/"))),
+            state: Mutex::new((Kernel::new(Path::new("/")), None)),
             uses_jemalloc: jemalloc::is_global_allocator(),
         }
     }
@@ -24,10 +40,28 @@ impl SystemMemory {
 
 impl MemorySource for SystemMemory {
     fn read(&self) -> Reading {
+        let (kernel, last) = &mut *self.state.lock().unwrap_or_else(PoisonError::into_inner);
+        let Some((freed, active)) = self.freed_by_this_thread().zip(jemalloc::active_bytes())
+        else {
+            return kernel.read(None);
+        };
+        if let Some(last) = last
+            && last.reuses < MOST_REUSES
+            && last.active == active
+            && last.freed.abs_diff(freed) < STILL
+        {
+            last.reuses += 1;
+            let reading = kernel.read(Some(last.heap));
+            if reading.resident.abs_diff(last.resident) < STILL {
+                return reading;
+            }
+        }
         // The heap comes first. A purge between the two then understates demand for a moment,
         // which the history's peak ignores, where the other order would overstate it for a window.
-        let heap = self.uses_jemalloc.then(jemalloc::heap_stats).flatten();
-        self.kernel.lock().unwrap_or_else(PoisonError::into_inner).read(heap)
+        let reading = kernel.read(jemalloc::heap_stats());
+        let resident = reading.resident;
+        *last = reading.heap.map(|heap| Refresh { heap, active, freed, resident, reuses: 0 });
+        reading
     }
 
     fn purge(&self) {

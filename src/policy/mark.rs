@@ -21,6 +21,8 @@ impl Queue {
 pub(crate) struct Mark(pub(crate) u8);
 
 const USES: u8 = 0b11;
+/// The owner's own bit, which policies carry along: the entry has a deadline.
+const TIMED: u8 = 1 << 7;
 const QUEUE_SHIFT: u8 = 2;
 const QUEUE: u8 = 0b1 << QUEUE_SHIFT;
 
@@ -29,6 +31,21 @@ impl Mark {
     #[inline]
     pub(crate) fn is_warm(self) -> bool {
         self.uses() == USES
+    }
+
+    #[inline]
+    pub(crate) fn is_warm_and_untimed(self) -> bool {
+        self.0 & (USES | TIMED) == USES
+    }
+
+    #[inline]
+    pub(crate) fn is_timed(self) -> bool {
+        self.0 & TIMED != 0
+    }
+
+    #[inline]
+    pub(crate) fn timed(self, timed: bool) -> Self {
+        Self(self.0 & !TIMED | if timed { TIMED } else { 0 })
     }
 
     #[inline]

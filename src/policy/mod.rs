@@ -8,8 +8,13 @@ mod mark;
 mod queues;
 mod slru;
 
+use std::fmt;
+use std::str::FromStr;
+
 pub(crate) use mark::Mark;
 use queues::Queues;
+
+use crate::Error;
 
 /// How a cache picks the entry to evict.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
@@ -33,6 +38,29 @@ impl Policy {
     }
 }
 
+impl fmt::Display for Policy {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(match self {
+            Self::Lru => "lru",
+            Self::Slru => "slru",
+            Self::Clock => "clock",
+            Self::Adaptive => "adaptive",
+        })
+    }
+}
+
+/// Reads a policy's name, in any case.
+impl FromStr for Policy {
+    type Err = Error;
+
+    fn from_str(name: &str) -> Result<Self, Error> {
+        let is_named = |policy: &Self| policy.to_string().eq_ignore_ascii_case(name.trim());
+        [Self::Lru, Self::Slru, Self::Clock, Self::Adaptive].into_iter().find(is_named).ok_or_else(
+            || Error::setting("policy", format!("{name:?} is not lru, slru, clock or adaptive")),
+        )
+    }
+}
+
 /// A policy with its parameters.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct PolicySettings {
@@ -52,7 +80,7 @@ pub(crate) type Slot = u32;
 /// What the owner of the entries keeps on the policy's behalf.
 ///
 /// The owner guarantees that a slot's weight changes only through [`Evictor::reweigh`], and that
-/// it changes a mark only by [`Mark::used`].
+/// it changes a mark only by [`Mark::used`] and [`Mark::timed`].
 pub(crate) trait Slots {
     fn mark(&self, slot: Slot) -> Mark;
     fn set_mark(&self, slot: Slot, mark: Mark);

@@ -4,12 +4,18 @@
 mod common;
 
 mod cache;
+mod expiry;
 mod gate;
 mod governor;
 mod hard_cases;
+mod listener;
+mod loading;
 mod real_bytes;
 mod reservations;
+#[cfg(feature = "serde")]
+mod settings;
 mod squeeze;
+mod updates;
 mod user_code;
 
 #[global_allocator]

@@ -1,47 +1,72 @@
 //! Seeded property tests: any sequence of operations against a reference model.
 
 mod reference;
+mod trial;
 
 use proptest::prelude::*;
 use proptest::test_runner::{Config, RngSeed};
 
-use self::reference::Reference;
-use crate::{Admission, Cache, Policy, Weigh};
+use self::trial::{Setup, Trial};
+use crate::Policy;
 
 const KEYS: u16 = 200;
 
-/// A value that says which insert made it, and weighs what it is told to.
-#[derive(Clone, Copy, Debug, PartialEq)]
-struct Value {
-    serial: usize,
-    bytes: u64,
-}
-
-impl Weigh for Value {
-    fn heap_size(&self) -> u64 {
-        self.bytes
-    }
+/// What a loader does to its own key before it returns.
+#[derive(Clone, Copy, Debug)]
+enum Meddling {
+    None,
+    Fails,
+    Removes,
+    Inserts,
+    Clears,
 }
 
 #[derive(Clone, Copy, Debug)]
 enum Operation {
     Get(u16),
     Peek(u16),
-    Insert(u16, u64),
+    /// With its bytes, and a lifetime in seconds.
+    Insert(u16, u64, Option<u64>),
+    InsertIfAbsent(u16, u64),
+    Replace(u16, u64),
+    /// Puts a value of these bytes if the key is absent or its serial is even, and else removes it.
+    Compute(u16, u64),
+    Load(u16, u64, Meddling),
     Remove(u16),
+    RemoveIfEven(u16),
+    RetainUnlessMultipleOf(u16),
+    Iterate,
+    Advance(u64),
+    RemoveExpired,
     Clear,
     SetMaxSize(u64),
     SetMaxEntries(usize),
 }
 
 fn operations() -> impl Strategy<Value = Vec<Operation>> {
+    use Meddling::{Clears, Fails, Inserts, Removes};
     let key = || prop_oneof![0..8u16, 0..KEYS];
-    let bytes = prop_oneof![4 => Just(0u64), 8 => 0..200u64, 1 => 0..30_000u64];
+    let bytes = || prop_oneof![4 => Just(0u64), 8 => 0..200u64, 1 => 0..30_000u64];
+    let lifetime = prop::option::weighted(0.1, 0..40u64);
+    let meddling = prop_oneof![
+        20 => Just(Meddling::None),
+        4 => prop::sample::select(&[Fails, Removes, Inserts][..]),
+        1 => Just(Clears),
+    ];
     let operation = prop_oneof![
         80 => key().prop_map(Operation::Get),
         10 => key().prop_map(Operation::Peek),
-        120 => (key(), bytes).prop_map(|(key, bytes)| Operation::Insert(key, bytes)),
-        20 => key().prop_map(Operation::Remove),
+        120 => (key(), bytes(), lifetime).prop_map(|(k, b, l)| Operation::Insert(k, b, l)),
+        10 => (key(), bytes()).prop_map(|(key, bytes)| Operation::InsertIfAbsent(key, bytes)),
+        10 => (key(), bytes()).prop_map(|(key, bytes)| Operation::Replace(key, bytes)),
+        10 => (key(), bytes()).prop_map(|(key, bytes)| Operation::Compute(key, bytes)),
+        20 => (key(), bytes(), meddling).prop_map(|(k, b, m)| Operation::Load(k, b, m)),
+        10 => key().prop_map(Operation::Remove),
+        10 => key().prop_map(Operation::RemoveIfEven),
+        1 => (1..9u16).prop_map(Operation::RetainUnlessMultipleOf),
+        4 => Just(Operation::Iterate),
+        10 => (0..5u64).prop_map(Operation::Advance),
+        1 => Just(Operation::RemoveExpired),
         1 => Just(Operation::Clear),
         2 => (0..30_000u64).prop_map(Operation::SetMaxSize),
         2 => (0..150usize).prop_map(Operation::SetMaxEntries),
@@ -49,68 +74,19 @@ fn operations() -> impl Strategy<Value = Vec<Operation>> {
     prop::collection::vec(operation, 0..600)
 }
 
-fn policies() -> impl Strategy<Value = Policy> {
-    prop::sample::select(&[Policy::Lru, Policy::Slru, Policy::Clock, Policy::Adaptive][..])
-}
-
-/// Applies `operations` to both. An `exact` model must predict every eviction. Any other is told of
-/// them, and still checks each value and that nothing left without need.
-fn compare(cache: &Cache<u16, Value>, mut model: Reference, operations: Vec<Operation>) {
-    for (serial, operation) in operations.into_iter().enumerate() {
-        let mut may_evict = true;
-        match operation {
-            Operation::Get(key) => {
-                let injected = cache.stats().evictions.injected;
-                let found = cache.get(&key);
-                if cache.stats().evictions.injected > injected {
-                    assert!(model.remove(key).is_some());
-                }
-                assert_eq!(found, model.get(key));
-                may_evict = false;
-            }
-            Operation::Peek(key) => {
-                assert_eq!(cache.peek(&key), model.peek(key));
-                may_evict = false;
-            }
-            Operation::Insert(key, bytes) => {
-                let value = Value { serial, bytes };
-                let admission = cache.insert(key, value);
-                model.insert(key, value, admission == Admission::Admitted);
-                assert_eq!(cache.peek(&key), admission.is_admitted().then_some(value));
-                may_evict = admission.is_admitted();
-            }
-            Operation::Remove(key) => {
-                assert_eq!(cache.remove(&key), model.remove(key));
-                may_evict = false;
-            }
-            Operation::Clear => {
-                cache.clear();
-                model.clear();
-                assert_eq!(cache.usage(), 0);
-            }
-            Operation::SetMaxSize(bytes) => {
-                cache.set_max_size(bytes).unwrap();
-                model.set_bounds(bytes, cache.max_entries());
-            }
-            Operation::SetMaxEntries(entries) => {
-                cache.set_max_entries(entries);
-                model.set_bounds(cache.max_size(), entries);
-            }
-        }
-        if may_evict {
-            model.learn_evictions(|key| cache.contains_key(&key));
-        }
-        model.assert_holds(cache.len(), |key| cache.peek(&key));
-        assert!(cache.usage() <= cache.capacity() && cache.len() <= cache.max_entries());
-        cache.check_invariants();
-    }
-    let stats = cache.stats();
-    assert_eq!([stats.misses, stats.hits], model.lookups);
+fn setups(policies: &'static [Policy], exact: bool) -> impl Strategy<Value = Setup> {
+    let seconds = || prop::option::weighted(0.3, 1..60u64);
+    let injection = prop::sample::select(&[0.0, 0.2][..]);
+    let shard_bits = 0..if exact { 1 } else { 4u32 };
+    (prop::sample::select(policies), shard_bits, 0..40_000u64, injection, seconds(), seconds())
+        .prop_map(move |(policy, shard_bits, max_size, injection, time_to_live, time_to_idle)| {
+            Setup { exact, policy, shard_bits, max_size, injection, time_to_live, time_to_idle }
+        })
 }
 
 proptest! {
     #![proptest_config(Config {
-        cases: 96,
+        cases: 128,
         rng_seed: RngSeed::Fixed(7),
         failure_persistence: None,
         ..Config::default()
@@ -118,26 +94,17 @@ proptest! {
 
     #[test]
     fn one_shard_evicts_exactly_as_the_model(
-        policy in prop::sample::select(&[Policy::Lru, Policy::Slru][..]),
-        max_size in 1..20_000u64,
-        max_entries in 0..150usize,
+        setup in setups(&[Policy::Lru, Policy::Slru], true),
         operations in operations(),
     ) {
-        let cache = Cache::builder().max_size(max_size).max_entries(max_entries).policy(policy);
-        let cache = cache.shard_bits(0).charge_metadata(false).build().unwrap();
-        compare(&cache, Reference::exact(policy, max_size, max_entries), operations);
+        Trial::new(setup).run(operations);
     }
 
     #[test]
     fn any_cache_returns_only_what_was_stored_last(
-        policy in policies(),
-        shard_bits in 0..4u32,
-        max_size in 0..40_000u64,
-        injection in prop::sample::select(&[0.0, 0.2][..]),
+        setup in setups(&[Policy::Lru, Policy::Slru, Policy::Clock, Policy::Adaptive], false),
         operations in operations(),
     ) {
-        let cache = Cache::builder().max_size(max_size).policy(policy).shard_bits(shard_bits);
-        let cache = cache.inject_evictions(injection, 1).build().unwrap();
-        compare(&cache, Reference::following(), operations);
+        Trial::new(setup).run(operations);
     }
 }

@@ -1,79 +1,121 @@
 //! The simplest cache that could be right: two lists, searched from end to end.
 
-use super::Value;
+use super::trial::Setup;
 use crate::Policy;
 
-#[derive(Default)]
-pub(super) struct Reference {
-    /// Probation and protected, oldest first.
-    queues: [Vec<(u16, Value)>; 2],
-    /// The policy and the bounds, if the model does its own evicting.
-    exact: Option<(Policy, u64, usize)>,
-    /// Misses and hits.
-    pub(super) lookups: [u64; 2],
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Entry {
+    pub(super) key: u16,
+    pub(super) serial: usize,
+    bytes: u64,
+    deadline: u64,
+    limit: u64,
 }
 
-fn bytes<'a>(entries: impl IntoIterator<Item = &'a (u16, Value)>) -> u64 {
-    entries.into_iter().map(|(_, value)| value.bytes).sum()
+pub(super) struct Reference {
+    setup: Setup,
+    max_entries: usize,
+    /// Probation and protected, oldest first. They hold only live entries.
+    queues: [Vec<Entry>; 2],
+    /// In seconds.
+    now: u64,
+    /// Misses and hits.
+    pub(super) lookups: [u64; 2],
+    /// The serials of all that have expired.
+    pub(super) expired: Vec<usize>,
+}
+
+fn bytes<'a>(entries: impl IntoIterator<Item = &'a Entry>) -> u64 {
+    entries.into_iter().map(|entry| entry.bytes).sum()
 }
 
 impl Reference {
-    pub(super) fn exact(policy: Policy, max_size: u64, max_entries: usize) -> Self {
-        Self { exact: Some((policy, max_size, max_entries)), ..Self::default() }
+    pub(super) fn new(setup: Setup) -> Self {
+        let (queues, expired) = Default::default();
+        Self { setup, max_entries: usize::MAX, queues, now: 0, lookups: [0; 2], expired }
     }
 
-    pub(super) fn following() -> Self {
-        Self::default()
-    }
-
-    fn entries(&self) -> impl Iterator<Item = &(u16, Value)> {
+    pub(super) fn entries(&self) -> impl Iterator<Item = &Entry> {
         self.queues.iter().flatten()
     }
 
-    pub(super) fn peek(&self, key: u16) -> Option<Value> {
-        self.entries().find(|(stored, _)| *stored == key).map(|(_, value)| *value)
+    pub(super) fn peek(&self, key: u16) -> Option<usize> {
+        self.entries().find(|entry| entry.key == key).map(|entry| entry.serial)
     }
 
-    pub(super) fn remove(&mut self, key: u16) -> Option<Value> {
-        let value = self.peek(key);
-        self.queues.iter_mut().for_each(|queue| queue.retain(|(stored, _)| *stored != key));
-        value
+    pub(super) fn retain(&mut self, keep: impl Fn(&Entry) -> bool) {
+        self.queues.iter_mut().for_each(|queue| queue.retain(&keep));
     }
 
-    pub(super) fn get(&mut self, key: u16) -> Option<Value> {
-        let value = self.remove(key);
-        self.lookups[usize::from(value.is_some())] += 1;
-        self.push_used(key, value?);
-        value
+    pub(super) fn remove(&mut self, key: u16) -> Option<Entry> {
+        let found = self.entries().find(|entry| entry.key == key).copied();
+        self.retain(|entry| entry.key != key);
+        found
     }
 
-    fn push_used(&mut self, key: u16, value: Value) {
-        self.queues[usize::from(matches!(self.exact, Some((Policy::Slru, ..))))].push((key, value));
+    pub(super) fn advance(&mut self, seconds: u64) {
+        let now = self.now + seconds;
+        let expired = self.queues.iter().flatten().filter(|entry| entry.deadline <= now);
+        self.expired.extend(expired.map(|entry| entry.serial));
+        self.retain(|entry| entry.deadline > now);
+        self.now = now;
+    }
+
+    fn after(&self, seconds: Option<u64>) -> u64 {
+        seconds.map_or(u64::MAX, |seconds| self.now + seconds)
+    }
+
+    pub(super) fn get(&mut self, key: u16) -> Option<usize> {
+        let found = self.remove(key);
+        self.lookups[usize::from(found.is_some())] += 1;
+        let entry = found?;
+        self.push_used(Entry {
+            deadline: entry.limit.min(self.after(self.setup.time_to_idle)),
+            ..entry
+        });
+        Some(entry.serial)
+    }
+
+    fn push_used(&mut self, entry: Entry) {
+        self.queues[usize::from(self.setup.policy == Policy::Slru)].push(entry);
         self.demote();
     }
 
     fn demote(&mut self) {
-        while self.exact.is_some_and(|(_, max_size, _)| bytes(&self.queues[1]) > max_size / 2) {
+        while bytes(&self.queues[1]) > self.setup.max_size / 2 {
             let oldest = self.queues[1].remove(0);
             self.queues[0].push(oldest);
         }
     }
 
-    pub(super) fn insert(&mut self, key: u16, value: Value, admitted: bool) {
+    pub(super) fn insert(
+        &mut self,
+        key: u16,
+        serial: usize,
+        bytes: u64,
+        lifetime: Option<u64>,
+        admitted: bool,
+    ) {
+        let Setup { exact, max_size, time_to_live, time_to_idle, .. } = self.setup;
         let replaces = self.remove(key).is_some();
-        if let Some((_, max_size, max_entries)) = self.exact {
-            assert_eq!(admitted, value.bytes <= max_size && max_size > 0 && max_entries > 0);
-        }
+        let possible =
+            bytes <= max_size && max_size > 0 && self.max_entries > 0 && lifetime != Some(0);
+        // Tables take some of the room unless the model is exact.
+        let certain = possible && (exact || bytes + 2000 <= max_size);
+        assert!(if admitted { possible } else { !certain });
         if admitted {
-            self.evict_for(value.bytes, 1);
-            if replaces { self.push_used(key, value) } else { self.queues[0].push((key, value)) }
+            self.evict_for(bytes, 1);
+            let limit = self.after(lifetime.or(time_to_live));
+            let entry =
+                Entry { key, serial, bytes, limit, deadline: limit.min(self.after(time_to_idle)) };
+            if replaces { self.push_used(entry) } else { self.queues[0].push(entry) }
         }
     }
 
     fn evict_for(&mut self, extra_bytes: u64, extra_entries: usize) {
-        let Some((_, max_size, max_entries)) = self.exact else { return };
-        while bytes(self.entries()) + extra_bytes > max_size
-            || self.entries().count() + extra_entries > max_entries
+        while self.setup.exact
+            && (bytes(self.entries()) + extra_bytes > self.setup.max_size
+                || self.entries().count() + extra_entries > self.max_entries)
         {
             self.demote();
             self.queues[usize::from(self.queues[0].is_empty())].remove(0);
@@ -81,22 +123,7 @@ impl Reference {
     }
 
     pub(super) fn set_bounds(&mut self, max_size: u64, max_entries: usize) {
-        self.exact = self.exact.map(|(policy, ..)| (policy, max_size, max_entries));
+        (self.setup.max_size, self.max_entries) = (max_size, max_entries);
         self.evict_for(0, 0);
-    }
-
-    pub(super) fn clear(&mut self) {
-        self.queues = Default::default();
-    }
-
-    pub(super) fn learn_evictions(&mut self, is_cached: impl Fn(u16) -> bool) {
-        if self.exact.is_none() {
-            self.queues[0].retain(|(key, _)| is_cached(*key));
-        }
-    }
-
-    pub(super) fn assert_holds(&self, len: usize, peek: impl Fn(u16) -> Option<Value>) {
-        assert_eq!(len, self.entries().count());
-        self.entries().for_each(|(key, value)| assert_eq!(peek(*key), Some(*value)));
     }
 }

@@ -1,0 +1,55 @@
+//! Loading once.
+
+use std::pin::pin;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::task::{Context, Waker};
+
+use super::{builder, model, spawn};
+
+#[test]
+fn a_load_never_outlives_a_remove() {
+    model(|| {
+        let cache = builder::<u64>(0).max_entries(4).build().unwrap();
+        let origin = Arc::new(loom::sync::Mutex::new(1));
+        let writer = spawn(&(cache.clone(), origin.clone()), |(cache, origin)| {
+            *origin.lock().unwrap() = 2;
+            cache.remove(&7);
+        });
+        let loaded = cache.get_or_insert_with(7, || *origin.lock().unwrap());
+        writer.join().unwrap();
+        assert!(matches!((loaded, cache.get(&7)), (1 | 2, None) | (2, Some(2))));
+        cache.check_invariants();
+    });
+}
+
+#[test]
+fn a_cancelled_load_leaves_nobody_waiting() {
+    model(|| {
+        let cache = builder::<u64>(0).max_entries(4).build().unwrap();
+        let other = spawn(&cache, |cache| cache.get_or_insert_with(7, || 2));
+        {
+            let load = pin!(cache.get_or_insert_async(7, std::future::pending()));
+            let _ = load.poll(&mut Context::from_waker(Waker::noop()));
+        }
+        assert_eq!((other.join().unwrap(), cache.get(&7)), (2, Some(2)));
+        cache.check_invariants();
+    });
+}
+
+#[test]
+fn one_waiter_takes_over_from_a_failed_loader() {
+    super::model_with_preemptions(2, || {
+        let cache = builder::<u64>(0).max_entries(4).build().unwrap();
+        let shared = (cache.clone(), Arc::new(AtomicU64::new(0)));
+        let waiters = [(); 2].map(|()| {
+            spawn(&shared, |(cache, loads)| {
+                cache.get_or_insert_with(7, || loads.fetch_add(1, Relaxed))
+            })
+        });
+        assert!(matches!(cache.try_get_or_insert_with(7, || Err(())), Err(()) | Ok(0)));
+        assert_eq!(waiters.map(|waiter| waiter.join().unwrap()), [0, 0]);
+        assert_eq!(shared.1.load(Relaxed), 1);
+        cache.check_invariants();
+    });
+}

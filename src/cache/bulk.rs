@@ -1,0 +1,140 @@
+//! Walking all entries, a few at a time.
+//!
+//! A walk's cursor is a position in the space of hashes, not a slot. Tables of every size keep
+//! their entries in that order, so a resize between two steps makes it neither skip nor repeat.
+
+use std::fmt;
+use std::hash::{BuildHasher, Hash};
+use std::ops::Range;
+
+use equivalent::Equivalent;
+
+use super::Cache;
+use super::core::Core;
+use super::hasher::DefaultHashBuilder;
+use super::shard::Shard;
+use super::stats::RemovalCause;
+use super::table::POSITIONS;
+use super::timers::Time;
+use crate::policy::Slot;
+
+#[derive(Clone, Copy, Debug, Default)]
+struct Cursor {
+    shard: usize,
+    position: u64,
+}
+
+impl Cursor {
+    /// The next few slots of `shard` with their hashes, and the positions that they cover.
+    fn step<K: Hash, V, S: BuildHasher>(
+        &mut self,
+        core: &Core<K, V, S>,
+        shard: &Shard<K, V>,
+    ) -> (Vec<(Slot, u64)>, Range<u64>) {
+        let (slots, end) = shard.table().stretch_from(self.position, |(key, _)| core.hash(key));
+        let positions = self.position..end;
+        *self = match end {
+            POSITIONS => Self { shard: self.shard + 1, position: 0 },
+            position => Self { position, ..*self },
+        };
+        (slots, positions)
+    }
+}
+
+/// Clones of a cache's entries. Made by [`Cache::iter`].
+#[must_use]
+pub struct Iter<'a, K, V, S = DefaultHashBuilder> {
+    core: &'a Core<K, V, S>,
+    cursor: Cursor,
+    /// With their deadlines, since the caller may be slow to take them.
+    fetched: Vec<((K, V), Time)>,
+}
+
+impl<K: Hash + Clone, V: Clone, S: BuildHasher> Iterator for Iter<'_, K, V, S> {
+    type Item = (K, V);
+
+    fn next(&mut self) -> Option<(K, V)> {
+        let core = self.core;
+        loop {
+            match self.fetched.pop() {
+                Some((entry, deadline)) if core.expiry.is_alive(deadline) => return Some(entry),
+                Some(_) => {}
+                None if self.cursor.shard == core.shards.len() => return None,
+                None => core.inspect(self.cursor.shard, |shard| {
+                    let (slots, _positions) = self.cursor.step(core, shard);
+                    for (slot, _) in slots {
+                        let deadline = shard.entries.timers.lease(slot).deadline;
+                        self.fetched.push((shard.table().get(slot).clone(), deadline));
+                    }
+                }),
+            }
+        }
+    }
+}
+
+impl<K, V, S> fmt::Debug for Iter<'_, K, V, S> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Iter").field("shard", &self.cursor.shard).finish_non_exhaustive()
+    }
+}
+
+impl<'a, K: Hash + Eq + Clone, V: Clone, S: BuildHasher> IntoIterator for &'a Cache<K, V, S> {
+    type Item = (K, V);
+    type IntoIter = Iter<'a, K, V, S>;
+
+    fn into_iter(self) -> Iter<'a, K, V, S> {
+        self.iter()
+    }
+}
+
+impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
+    /// Clones of the entries, in no order, without counting as uses.
+    ///
+    /// No lock is held between items, so the loop may use the cache. An entry that is present
+    /// throughout appears exactly once, whatever is resized meanwhile; no key appears twice. Items
+    /// are fetched about two dozen ahead.
+    pub fn iter(&self) -> Iter<'_, K, V, S>
+    where
+        K: Clone,
+        V: Clone,
+    {
+        Iter { core: &self.core, cursor: Cursor::default(), fetched: Vec::new() }
+    }
+
+    /// Removes the entries for which `keep` is false. It sees them as [`iter`](Self::iter) would,
+    /// but by reference and [under a lock](Self#code-that-runs-under-a-lock). Loads in progress are
+    /// not affected.
+    pub fn retain(&self, mut keep: impl FnMut(&K, &V) -> bool) {
+        let (core, mut cursor) = (&*self.core, Cursor::default());
+        while cursor.shard < core.shards.len() {
+            core.change(cursor.shard, |shard, gone| {
+                let (slots, _positions) = cursor.step(core, shard);
+                for (slot, hash) in slots {
+                    let (key, value) = shard.table().get(slot);
+                    let cause = if !core.expiry.is_alive(shard.entries.timers.lease(slot).deadline)
+                    {
+                        RemovalCause::Expired
+                    } else if !keep(key, value) {
+                        RemovalCause::Removed
+                    } else {
+                        continue;
+                    };
+                    gone.push(shard.remove(slot, hash, cause), cause);
+                }
+                shard.trim_after_removal();
+            });
+        }
+    }
+
+    /// [`get`](Self::get) for each of `keys`, in their order. Each lookup is atomic, but not the
+    /// batch.
+    pub fn get_many<'k, Q>(&self, keys: impl IntoIterator<Item = &'k Q>) -> Vec<Option<V>>
+    where
+        Q: Hash + Equivalent<K> + ?Sized + 'k,
+        V: Clone,
+    {
+        // Hashing first lets the keys' own cache misses overlap, which a lock between them stops.
+        let hashed: Vec<_> = keys.into_iter().map(|key| (self.core.hash(key), key)).collect();
+        hashed.into_iter().map(|(hash, key)| self.core.lookup(hash, key, V::clone)).collect()
+    }
+}

@@ -1,0 +1,181 @@
+//! Loading a missing value once, however many ask for it.
+
+use std::convert::Infallible;
+use std::hash::{BuildHasher, Hash};
+use std::sync::Arc;
+
+use super::Cache;
+use super::core::Core;
+use super::flight::{Flight, Load};
+use super::side_map::SideKey;
+use super::stats::Admission;
+use super::store::{Incoming, InsertOptions};
+use crate::sync::block_on;
+
+/// What a caller that missed a key must do.
+pub(crate) enum Claim<'a, K, V, S> {
+    /// It has arrived meanwhile.
+    Cached(V),
+    /// Another caller is loading it. The key is handed back.
+    Awaited(Arc<Flight<V>>, K),
+    Mine(Ticket<'a, K, V, S>),
+}
+
+/// The duty to load one key. Dropping it unfulfilled lets a waiter take over.
+pub(crate) struct Ticket<'a, K, V, S> {
+    core: &'a Core<K, V, S>,
+    hash: u64,
+    /// `None` once the load has left the shard by our own hand.
+    key: Option<Arc<K>>,
+    flight: Arc<Flight<V>>,
+}
+
+impl<K, V, S> Ticket<'_, K, V, S> {
+    fn side_key(&self) -> SideKey {
+        SideKey::new(self.hash, Arc::as_ptr(&self.flight).addr())
+    }
+
+    pub(crate) async fn run<F: Future>(&self, loader: F) -> F::Output {
+        self.flight.run(loader).await
+    }
+}
+
+impl<K: Hash + Eq, V: Clone, S: BuildHasher> Ticket<'_, K, V, S> {
+    /// Stores `value` and gives it to the waiters, unless a write has overtaken the load. Then it
+    /// is stale, and this returns `None`.
+    pub(crate) fn fulfil(mut self, value: &V, options: InsertOptions) -> Option<Admission> {
+        let (core, side_key) = (self.core, self.side_key());
+        let terms = core.terms(self.key.as_deref()?, value, options);
+        let mut copy = Some(value.clone());
+        let mut incoming = Incoming { entry: None, hash: self.hash, terms };
+        core.change(core.shard_of(self.hash), |shard, gone| {
+            drop(shard.loads.0.remove(&side_key)?);
+            incoming.entry = self.key.take().and_then(Arc::into_inner).zip(copy.take());
+            Some(shard.store(&mut incoming, gone))
+        })
+        // No waiter can join any more, so the count is final.
+        .inspect(|_| {
+            let awaited = Arc::strong_count(&self.flight) > 1;
+            self.flight.end(awaited.then(|| Arc::new(value.clone())));
+        })
+    }
+}
+
+impl<K, V, S> Drop for Ticket<'_, K, V, S> {
+    fn drop(&mut self) {
+        if self.key.is_some() {
+            let side_key = self.side_key();
+            self.core
+                .change(self.core.shard_of(self.hash), |shard, _| shard.loads.0.remove(&side_key));
+        }
+        self.flight.end(None);
+    }
+}
+
+impl<K: Hash + Eq, V: Clone, S: BuildHasher> Cache<K, V, S> {
+    /// Finds out who loads `key`, without counting a lookup.
+    pub(crate) fn claim(&self, key: K) -> Claim<'_, K, V, S> {
+        let core = &*self.core;
+        let (hash, mut key, mut ticket) = (core.hash(&key), Some(key), None);
+        let found = core.change(core.shard_of(hash), |shard, gone| {
+            let wanted = key.as_ref()?;
+            if let Some(place) = shard.find_live(hash, wanted, gone) {
+                return Some(Ok(shard.value(&place).clone()));
+            }
+            if let Some((_, load)) = shard.loads.find(hash, |load| *load.key == *wanted) {
+                return Some(Err(Arc::clone(&load.flight)));
+            }
+            let load = Load { key: Arc::new(key.take()?), flight: Arc::new(Flight::new()) };
+            let (key, flight) = (Some(Arc::clone(&load.key)), Arc::clone(&load.flight));
+            // Kept outside, so that a listener's panic cannot leave the load with no owner.
+            shard
+                .loads
+                .0
+                .insert(ticket.insert(Ticket { core, hash, key, flight }).side_key(), load);
+            None
+        });
+        match (found, key, ticket) {
+            (Some(Ok(value)), ..) => Claim::Cached(value),
+            (Some(Err(flight)), Some(key), _) => Claim::Awaited(flight, key),
+            (.., ticket) => Claim::Mine(ticket.expect("the key went into a ticket")),
+        }
+    }
+
+    /// What follows a miss, for every form of loading.
+    pub(crate) async fn load<E>(
+        &self,
+        mut key: K,
+        options: InsertOptions,
+        loader: impl Future<Output = Result<V, E>>,
+    ) -> Result<V, E> {
+        let ticket = loop {
+            match self.claim(key) {
+                Claim::Cached(value) => return Ok(value),
+                Claim::Mine(ticket) => break ticket,
+                Claim::Awaited(flight, returned) => match flight.wait().await {
+                    Some(value) => return Ok(V::clone(&value)),
+                    None => key = returned,
+                },
+            }
+        };
+        let value = ticket.run(loader).await?;
+        ticket.fulfil(&value, options);
+        Ok(value)
+    }
+
+    /// The value under `key`, from `load` if it is missing.
+    ///
+    /// However many callers miss one key, one of them loads it and the others wait, whether they
+    /// came through this method or an async one. If that loader fails, panics or is cancelled, a
+    /// waiter runs its own. A value that cannot be admitted is still returned. If the key is
+    /// inserted or removed, or the cache cleared, during the load, the result is returned to the
+    /// loader's caller alone and is not stored.
+    ///
+    /// `load` runs with no lock held, and may use the cache for other keys.
+    ///
+    /// # Panics
+    /// If `load` asks this cache to load the same key. Two loaders that ask for each other's keys
+    /// are not detected, and wait forever.
+    pub fn get_or_insert_with(&self, key: K, load: impl FnOnce() -> V) -> V {
+        let Ok(value) = self.try_get_or_insert_with(key, || Ok::<V, Infallible>(load()));
+        value
+    }
+
+    /// [`get_or_insert_with`](Self::get_or_insert_with) for a loader that can fail.
+    ///
+    /// # Errors
+    /// This caller's own loader's. An error is neither cached nor shared.
+    pub fn try_get_or_insert_with<E>(
+        &self,
+        key: K,
+        load: impl FnOnce() -> Result<V, E>,
+    ) -> Result<V, E> {
+        match self.get(&key) {
+            Some(value) => Ok(value),
+            None => block_on(self.load(key, InsertOptions::new(), async { load() })),
+        }
+    }
+
+    /// [`get_or_insert_with`](Self::get_or_insert_with) for any executor. `load` is polled only if
+    /// this caller is the one to load.
+    pub async fn get_or_insert_async(&self, key: K, load: impl Future<Output = V>) -> V {
+        let load = async { Ok::<V, Infallible>(load.await) };
+        let Ok(value) = self.try_get_or_insert_async(key, load).await;
+        value
+    }
+
+    /// [`get_or_insert_async`](Self::get_or_insert_async) for a loader that can fail.
+    ///
+    /// # Errors
+    /// This caller's own loader's. An error is neither cached nor shared.
+    pub async fn try_get_or_insert_async<E>(
+        &self,
+        key: K,
+        load: impl Future<Output = Result<V, E>>,
+    ) -> Result<V, E> {
+        match self.get(&key) {
+            Some(value) => Ok(value),
+            None => self.load(key, InsertOptions::new(), load).await,
+        }
+    }
+}

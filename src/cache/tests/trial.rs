@@ -1,0 +1,246 @@
+//! Applies operations to a cache and to the reference, and compares them after each.
+//!
+//! An exact reference must predict every eviction. Any other hears of evictions from the listener,
+//! and still checks each value, and that nothing else has left.
+
+use std::collections::BTreeMap;
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
+
+use super::reference::Reference;
+use super::{Meddling, Operation};
+use crate::{Admission, Cache, InsertOptions, ManualClock, Policy, RemovalCause, Update, Weigh};
+
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Setup {
+    pub(super) exact: bool,
+    pub(super) policy: Policy,
+    pub(super) shard_bits: u32,
+    pub(super) max_size: u64,
+    pub(super) injection: f64,
+    pub(super) time_to_live: Option<u64>,
+    pub(super) time_to_idle: Option<u64>,
+}
+
+/// It says which write made it, weighs what it is told to, and counts its copies.
+#[derive(Clone, Debug)]
+struct Value {
+    serial: usize,
+    bytes: u64,
+    _copy: Arc<()>,
+}
+
+impl Weigh for Value {
+    fn heap_size(&self) -> u64 {
+        self.bytes
+    }
+}
+
+fn serial(value: Option<Value>) -> Option<usize> {
+    value.map(|value| value.serial)
+}
+
+pub(super) struct Trial {
+    exact: bool,
+    cache: Cache<u16, Value>,
+    model: Reference,
+    clock: ManualClock,
+    copies: Arc<()>,
+    heard: Arc<Mutex<Vec<(usize, RemovalCause)>>>,
+    /// Every admitted serial, and whether the listener has heard of it.
+    admitted: BTreeMap<usize, bool>,
+    serials: usize,
+}
+
+impl Trial {
+    pub(super) fn new(setup: Setup) -> Self {
+        let (clock, heard) = (ManualClock::new(), Arc::<Mutex<Vec<_>>>::default());
+        let log = Arc::clone(&heard);
+        let mut cache = Cache::<u16, Value>::builder()
+            .max_size(setup.max_size)
+            .policy(setup.policy)
+            .shard_bits(setup.shard_bits)
+            .charge_metadata(!setup.exact)
+            .inject_evictions(setup.injection, 1)
+            .clock(clock.clone())
+            .eviction_listener(move |_, value, cause| {
+                log.lock().unwrap().push((value.serial, cause))
+            });
+        if let Some(seconds) = setup.time_to_live {
+            cache = cache.time_to_live(Duration::from_secs(seconds));
+        }
+        if let Some(seconds) = setup.time_to_idle {
+            cache = cache.time_to_idle(Duration::from_secs(seconds));
+        }
+        let (cache, model) = (cache.build().unwrap(), Reference::new(setup));
+        let (copies, admitted) = Default::default();
+        Self { exact: setup.exact, cache, model, clock, copies, heard, admitted, serials: 0 }
+    }
+
+    pub(super) fn run(mut self, operations: Vec<Operation>) {
+        for operation in operations {
+            self.apply(operation);
+            self.compare();
+        }
+        let stats = self.cache.stats();
+        assert_eq!([stats.misses, stats.hits], self.model.lookups);
+        drop(self.cache);
+        let unheard = self.admitted.values().filter(|heard| !**heard).count();
+        assert_eq!(self.heard.lock().unwrap().len(), unheard, "each value is announced once");
+        assert_eq!(Arc::strong_count(&self.copies), 1, "each value is dropped");
+    }
+
+    fn value(&mut self, bytes: u64) -> Value {
+        self.serials += 1;
+        Value { serial: self.serials, bytes, _copy: Arc::clone(&self.copies) }
+    }
+
+    /// Tells the model of a write that the cache has just made.
+    fn stored(&mut self, key: u16, value: &Value, lifetime: Option<u64>) -> bool {
+        let admitted = serial(self.cache.peek(&key)) == Some(value.serial);
+        self.model.insert(key, value.serial, value.bytes, lifetime, admitted);
+        self.admitted.extend(admitted.then_some((value.serial, false)));
+        admitted
+    }
+
+    /// Tells the model of a lookup that the cache has just made.
+    fn looked_up(&mut self, key: u16) -> Option<usize> {
+        if self.heard.lock().unwrap().iter().any(|(_, cause)| *cause == RemovalCause::Injected) {
+            assert!(self.model.remove(key).is_some());
+        }
+        self.model.get(key)
+    }
+
+    fn apply(&mut self, operation: Operation) {
+        let cache = self.cache.clone();
+        match operation {
+            Operation::Get(key) => assert_eq!(serial(cache.get(&key)), self.looked_up(key)),
+            Operation::Peek(key) => assert_eq!(serial(cache.peek(&key)), self.model.peek(key)),
+            Operation::Insert(key, bytes, lifetime) => {
+                let (value, plain) = (self.value(bytes), InsertOptions::new());
+                let options =
+                    lifetime.map_or(plain, |s| plain.time_to_live(Duration::from_secs(s)));
+                let admission = cache.insert_with(key, value.clone(), options);
+                assert_eq!(admission.is_admitted(), self.stored(key, &value, lifetime));
+            }
+            Operation::InsertIfAbsent(key, bytes) => {
+                let (value, present) = (self.value(bytes), self.model.peek(key).is_some());
+                let admission = cache.insert_if_absent(key, value.clone());
+                assert_eq!(admission == Admission::Occupied, present);
+                assert_eq!(admission.is_admitted(), !present && self.stored(key, &value, None));
+            }
+            Operation::Replace(key, bytes) => {
+                let (value, old) = (self.value(bytes), self.model.peek(key));
+                assert_eq!(serial(cache.replace(key, value.clone())), old);
+                old.map(|_| self.stored(key, &value, None));
+            }
+            Operation::Compute(key, bytes) => {
+                let (value, old) = (self.value(bytes), self.model.peek(key));
+                let puts = old.is_none_or(|serial| serial % 2 == 0);
+                let after = cache.compute(key, |present| {
+                    assert_eq!(serial(present.cloned()), old);
+                    if puts { Update::Put(value.clone()) } else { Update::Remove }
+                });
+                _ = if puts {
+                    self.stored(key, &value, None)
+                } else {
+                    self.model.remove(key).is_some()
+                };
+                assert_eq!(serial(after), self.model.peek(key));
+            }
+            Operation::Load(key, bytes, meddling) => self.load(key, bytes, meddling),
+            Operation::Remove(key) => {
+                assert_eq!(serial(cache.remove(&key)), self.model.remove(key).map(|e| e.serial));
+            }
+            Operation::RemoveIfEven(key) => {
+                let expected = self.model.peek(key).filter(|serial| serial % 2 == 0);
+                assert_eq!(serial(cache.remove_if(&key, |value| value.serial % 2 == 0)), expected);
+                self.model.retain(|entry| Some(entry.serial) != expected);
+            }
+            Operation::RetainUnlessMultipleOf(n) => {
+                cache.retain(|key, _| key % n != 0);
+                self.model.retain(|entry| entry.key % n != 0);
+            }
+            Operation::Iterate => {
+                let mut seen: Vec<_> =
+                    cache.iter().map(|(key, value)| (key, value.serial)).collect();
+                let mut held: Vec<_> = self.model.entries().map(|e| (e.key, e.serial)).collect();
+                [&mut seen, &mut held].map(|entries| entries.sort_unstable());
+                assert_eq!(seen, held);
+            }
+            Operation::Advance(seconds) => {
+                self.clock.advance(Duration::from_secs(seconds));
+                self.model.advance(seconds);
+                // The exact reference cannot know how many still weigh on a protected segment.
+                if self.exact {
+                    cache.remove_expired();
+                }
+            }
+            Operation::RemoveExpired => {
+                let expired = cache.len() - self.model.entries().count();
+                assert_eq!(cache.remove_expired(), expired);
+            }
+            Operation::Clear => {
+                cache.clear();
+                self.model.retain(|_| false);
+                assert_eq!(cache.usage(), 0);
+            }
+            Operation::SetMaxSize(bytes) => {
+                cache.set_max_size(bytes).unwrap();
+                self.model.set_bounds(bytes, cache.max_entries());
+            }
+            Operation::SetMaxEntries(entries) => {
+                cache.set_max_entries(entries);
+                self.model.set_bounds(cache.max_size(), entries);
+            }
+        }
+    }
+
+    fn load(&mut self, key: u16, bytes: u64, meddling: Meddling) {
+        let (cache, value, mut loaded) = (self.cache.clone(), self.value(bytes), false);
+        let result = cache.try_get_or_insert_with(key, || {
+            assert_eq!(self.looked_up(key), None);
+            loaded = true;
+            match meddling {
+                Meddling::None => {}
+                Meddling::Fails => return Err(()),
+                Meddling::Removes => self.apply(Operation::Remove(key)),
+                Meddling::Inserts => self.apply(Operation::Insert(key, bytes, None)),
+                Meddling::Clears => self.apply(Operation::Clear),
+            }
+            Ok(value.clone())
+        });
+        let expected = match meddling {
+            _ if !loaded => self.looked_up(key),
+            Meddling::Fails => None,
+            _ => Some(value.serial),
+        };
+        assert_eq!(serial(result.ok()), expected);
+        if loaded && matches!(meddling, Meddling::None) {
+            self.stored(key, &value, None);
+        }
+    }
+
+    fn compare(&mut self) {
+        let mut evicted = false;
+        for (serial, cause) in std::mem::take(&mut *self.heard.lock().unwrap()) {
+            assert_eq!(self.admitted.insert(serial, true), Some(false), "announced twice");
+            let had_expired = self.model.expired.contains(&serial);
+            assert!(
+                cause == RemovalCause::Removed || had_expired == (cause == RemovalCause::Expired)
+            );
+            if cause == RemovalCause::Capacity && !self.exact {
+                self.model.retain(|entry| entry.serial != serial);
+                evicted = true;
+            }
+        }
+        let (cache, live) = (&self.cache, self.model.entries().count());
+        let unreclaimed = self.model.expired.iter().filter(|serial| !self.admitted[serial]).count();
+        assert_eq!(cache.len(), live + unreclaimed);
+        assert!(!evicted || unreclaimed == 0, "a live entry went before an expired one");
+        for entry in self.model.entries() {
+            assert_eq!(serial(cache.peek(&entry.key)), Some(entry.serial));
+        }
+        cache.check_invariants();
+    }
+}

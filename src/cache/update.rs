@@ -1,0 +1,108 @@
+//! Changing one key atomically.
+
+use std::hash::{BuildHasher, Hash};
+
+use equivalent::Equivalent;
+
+use super::Cache;
+use super::stats::{Admission, RemovalCause};
+use super::store::{Incoming, InsertOptions};
+
+/// What [`Cache::compute`] should do with its key.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Update<V> {
+    /// Leave it as it is, present or not.
+    Keep,
+    /// Store this value, as [`insert`](Cache::insert) would.
+    Put(V),
+    /// Remove it.
+    Remove,
+}
+
+impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
+    /// Stores `value` unless `key` is present, which gives [`Admission::Occupied`].
+    pub fn insert_if_absent(&self, key: K, value: V) -> Admission {
+        let mut incoming = self.core.incoming(key, value, InsertOptions::new());
+        let hash = incoming.hash;
+        self.core.change(self.core.shard_of(hash), |shard, gone| {
+            match incoming.entry.as_ref().and_then(|(key, _)| shard.find_live(hash, key, gone)) {
+                Some(_) => Admission::Occupied,
+                None => shard.store(&mut incoming, gone),
+            }
+        })
+    }
+
+    /// Stores `value` only if `key` is present, and returns the value that it had. As with
+    /// [`insert`](Self::insert), the old value is gone even if the new one is not admitted.
+    pub fn replace(&self, key: K, value: V) -> Option<V>
+    where
+        V: Clone,
+    {
+        let mut incoming = self.core.incoming(key, value, InsertOptions::new());
+        let hash = incoming.hash;
+        self.core.change(self.core.shard_of(hash), |shard, gone| {
+            let (key, _) = incoming.entry.as_ref()?;
+            // The caller knows of a newer value, so one being loaded may be stale.
+            shard.overtake_load(hash, key, gone);
+            let place = shard.find_live(hash, key, gone)?;
+            let old = shard.value(&place).clone();
+            shard.store(&mut incoming, gone);
+            Some(old)
+        })
+    }
+
+    /// Decides from the present value what becomes of `key`, with no other write in between.
+    /// Returns the value that the key has afterwards, which is `None` if a new one is not admitted.
+    ///
+    /// `decide`, and the weigher for its value, run [under a lock](Self#code-that-runs-under-a-lock).
+    ///
+    /// ```
+    /// use bellows_cache::{Cache, Update};
+    ///
+    /// let visits = Cache::<&str, u64>::builder().max_entries(1000).build()?;
+    /// let count = |seen: Option<&u64>| Update::Put(seen.unwrap_or(&0) + 1);
+    /// assert_eq!(visits.compute("/", count), Some(1));
+    /// assert_eq!(visits.compute("/", count), Some(2));
+    /// # Ok::<(), bellows_cache::Error>(())
+    /// ```
+    pub fn compute(&self, key: K, decide: impl FnOnce(Option<&V>) -> Update<V>) -> Option<V>
+    where
+        V: Clone,
+    {
+        let core = &*self.core;
+        let hash = core.hash(&key);
+        // These hold whatever is not stored, to be dropped after unlocking.
+        let (mut key, mut copy) = (Some(key), None);
+        let mut incoming = Incoming { entry: None, hash, terms: None };
+        core.change(core.shard_of(hash), |shard, gone| {
+            let place = shard.find_live(hash, key.as_ref()?, gone);
+            let present = place.as_ref().map(|place| shard.value(place));
+            match decide(present) {
+                Update::Keep => present.cloned(),
+                Update::Remove => {
+                    shard.overtake_load(hash, key.as_ref()?, gone);
+                    shard.discard(place?, hash, RemovalCause::Removed, gone);
+                    None
+                }
+                Update::Put(value) => {
+                    let (key, value) = &*incoming.entry.insert((key.take()?, value));
+                    incoming.terms = core.terms(key, value, InsertOptions::new());
+                    copy = Some(value.clone());
+                    let admitted = shard.store(&mut incoming, gone).is_admitted();
+                    copy.take_if(|_| admitted)
+                }
+            }
+        })
+    }
+
+    /// Removes the value under `key` if `condition` holds for it, and returns it. `condition` runs
+    /// [under a lock](Self#code-that-runs-under-a-lock).
+    pub fn remove_if<Q>(&self, key: &Q, condition: impl FnOnce(&V) -> bool) -> Option<V>
+    where
+        Q: Hash + Equivalent<K> + ?Sized,
+        V: Clone,
+    {
+        self.core.remove_if(key, condition)
+    }
+}

@@ -1,0 +1,55 @@
+//! The eviction listener.
+
+use std::sync::{Arc, OnceLock, mpsc};
+use std::time::Duration;
+
+use bellows_cache::RemovalCause::{Capacity, Expired, Injected, MemoryPressure, Removed, Replaced};
+use bellows_cache::{Cache, WeakCache};
+
+use crate::common::machine::Rig;
+
+#[test]
+fn hears_each_cause_before_the_operation_returns() {
+    let (rig, (sender, heard)) = (Rig::new(), mpsc::channel());
+    let cache = Cache::<u64, u64>::builder()
+        .governor(&rig.governor)
+        .max_entries(1)
+        .clock(rig.clock.clone())
+        .inject_evictions(1.0, 0)
+        .eviction_listener(move |_, value, cause| sender.send((*value, cause)).unwrap())
+        .build()
+        .unwrap();
+    let steps: [(&dyn Fn(), _); 6] = [
+        (&|| _ = cache.insert(2, 0), Capacity),
+        (&|| _ = cache.insert(1, 0), Replaced),
+        (&|| _ = cache.remove(&1), Removed),
+        (&|| _ = cache.get(&1), Injected),
+        (&|| _ = rig.ticks(20), Expired),
+        (&|| _ = (rig.set_program_mib(900), rig.tick()), MemoryPressure),
+    ];
+    for (value, (step, cause)) in (1..).zip(steps) {
+        cache.clear();
+        cache.insert_with_ttl(1, value, Duration::from_secs(1));
+        heard.try_iter().for_each(drop);
+        step();
+        assert_eq!(heard.try_iter().collect::<Vec<_>>(), [(value, cause)]);
+    }
+}
+
+#[test]
+fn may_call_the_cache_without_keeping_it_alive() {
+    let handle = Arc::new(OnceLock::<WeakCache<u64, u64>>::new());
+    let seen = Arc::clone(&handle);
+    let cache =
+        Cache::<u64, u64>::builder().max_entries(100).eviction_listener(move |key, value, _| {
+            if let Some(cache) = seen.wait().upgrade().filter(|_| *key < 10) {
+                cache.insert(key + 10, *value);
+            }
+        });
+    let cache = cache.build().unwrap();
+    handle.set(cache.downgrade()).unwrap();
+    cache.insert(1, 5);
+    assert_eq!((cache.remove(&1), cache.get(&11)), (Some(5), Some(5)));
+    drop(cache);
+    assert!(handle.wait().upgrade().is_none() && Arc::strong_count(&handle) == 1);
+}
