@@ -4,6 +4,7 @@ mod accounting;
 mod gate;
 mod loading;
 mod operations;
+mod pins;
 mod readers;
 mod tick;
 

@@ -2,6 +2,7 @@
 //! reached.
 
 mod allocator;
+pub mod block;
 mod cache;
 mod clock;
 mod error;
@@ -14,8 +15,9 @@ mod sync;
 
 pub use allocator::Allocator;
 pub use cache::{
-    Admission, ByWeigh, Cache, CacheBuilder, DefaultHashBuilder, DefaultHasher, Evictions,
-    InsertOptions, Iter, RemovalCause, Stats, Update, WeakCache, Weigh, Weigher,
+    Admission, ByWeigh, Cache, CacheBuilder, ChargeError, DefaultHashBuilder, DefaultHasher,
+    Evictions, ExternalCharge, InsertOptions, Iter, Pinned, Refused, RemovalCause, Stats, Update,
+    WeakCache, Weigh, Weigher,
 };
 pub use clock::{Clock, ManualClock};
 pub use equivalent::Equivalent;
@@ -25,4 +27,4 @@ pub use governor::{
     PressureWatch, Reason, Registration, Reservation, ReserveError, Snapshot,
 };
 pub use memory::{Compactor, HeapStats, LimitSource, MemorySource, Reading, allocation_size};
-pub use policy::Policy;
+pub use policy::{Policy, Priority};

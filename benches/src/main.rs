@@ -8,6 +8,7 @@ mod trace;
 #[expect(dead_code, reason = "the samples are for the example's display")]
 mod workload;
 
+mod blocks;
 mod governor;
 mod harness;
 mod keys;
@@ -24,8 +25,12 @@ static ALLOC: bellows_cache::Allocator = bellows_cache::Allocator::new();
 
 type Benchmark = (&'static str, fn(&Options));
 
-const BENCHMARKS: &[Benchmark] =
-    &[("throughput", throughput::run), ("squeeze", squeeze::run), ("governor", governor::run)];
+const BENCHMARKS: &[Benchmark] = &[
+    ("throughput", throughput::run),
+    ("squeeze", squeeze::run),
+    ("governor", governor::run),
+    ("blocks", blocks::run),
+];
 
 /// Runs bellows-cache beside its peers. Nothing else should be running.
 #[derive(Parser)]

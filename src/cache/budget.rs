@@ -4,7 +4,7 @@
 //! fits if the cache has room, and a small capacity is exact. A full cache mostly evicts as much as
 //! it inserts, within one shard, and then does not write here at all.
 
-use std::sync::atomic::AtomicU64;
+use std::sync::atomic::{AtomicBool, AtomicU64};
 
 use crossbeam_utils::CachePadded;
 
@@ -70,6 +70,11 @@ pub(super) struct Budget {
     room: CachePadded<[AtomicI64; 2]>,
     /// Copies of the limits, for decisions that may be a little stale.
     limits: [AtomicU64; 2],
+    /// The part of what has been paid that no eviction can free: pins and external charges.
+    held: CachePadded<[AtomicI64; 2]>,
+    /// The external charges alone, for reporting.
+    pub(super) external: AtomicU64,
+    strict: AtomicBool,
     state: CachePadded<Mutex<State>>,
 }
 
@@ -79,11 +84,14 @@ struct State {
 }
 
 impl Budget {
-    pub(super) fn new(bounds: Bounds) -> Self {
+    pub(super) fn new(bounds: Bounds, strict: bool) -> Self {
         let limits = [Unit::Bytes, Unit::Entries].map(|unit| bounds.limit(unit));
         Self {
             room: CachePadded::new(limits.map(|limit| AtomicI64::new(limit as i64))),
             limits: limits.map(AtomicU64::new),
+            held: CachePadded::new([0; 2].map(AtomicI64::new)),
+            external: 0.into(),
+            strict: strict.into(),
             state: CachePadded::new(Mutex::new(State { bounds, resizes: 0 })),
         }
     }
@@ -109,6 +117,42 @@ impl Budget {
     #[inline]
     pub(super) fn refund(&self, unit: Unit, amount: i64) {
         self.room[unit as usize].fetch_add(amount, Relaxed);
+    }
+
+    #[inline]
+    pub(super) fn held(&self, unit: Unit) -> u64 {
+        self.held[unit as usize].load(Relaxed) as u64
+    }
+
+    /// What is left of the limit for entries that can be evicted.
+    #[inline]
+    pub(super) fn evictable_limit(&self, unit: Unit) -> u64 {
+        self.limit(unit).saturating_sub(self.held(unit))
+    }
+
+    /// Marks `amount` as held. If `strict`, it refuses to hold more than the limit.
+    pub(super) fn hold(&self, unit: Unit, amount: u64, strict: bool) -> bool {
+        let most = if strict && amount > 0 { self.limit(unit) as i64 } else { i64::MAX };
+        let more = |held: i64| held.checked_add_unsigned(amount).filter(|&sum| sum <= most);
+        self.held[unit as usize].fetch_update(Relaxed, Relaxed, more).is_ok()
+    }
+
+    pub(super) fn unhold(&self, unit: Unit, amount: u64) {
+        self.held[unit as usize].fetch_sub(amount as i64, Relaxed);
+    }
+
+    /// Gives held bytes back as room.
+    pub(super) fn release(&self, bytes: u64) {
+        self.unhold(Unit::Bytes, bytes);
+        self.refund(Unit::Bytes, bytes as i64);
+    }
+
+    pub(super) fn is_strict(&self) -> bool {
+        self.strict.load(Relaxed)
+    }
+
+    pub(super) fn set_strict(&self, strict: bool) {
+        self.strict.store(strict, Relaxed);
     }
 
     pub(super) fn used(&self, unit: Unit) -> u64 {

@@ -24,7 +24,7 @@ use crate::policy::Policy;
 /// [`max_entries`](Self::max_entries).
 #[must_use]
 pub struct CacheBuilder<K, V, S = DefaultHashBuilder, W = ByWeigh> {
-    options: Options,
+    pub(crate) options: Options,
     hasher: S,
     weigher: W,
     lifetime: Option<Lifetime<K, V>>,
@@ -83,6 +83,27 @@ impl<K, V, S, W> CacheBuilder<K, V, S, W> {
     /// The protected segment's share of the capacity under [`Policy::Slru`]. The default is 0.5.
     pub fn protected_ratio(mut self, ratio: f64) -> Self {
         self.options.policy.protected_ratio = ratio;
+        self
+    }
+
+    /// The share of the capacity in which [`Priority::High`](crate::Priority::High) entries are
+    /// safe from all others. The default is 0.5. What they do not use is not set aside.
+    pub fn high_pri_pool_ratio(mut self, ratio: f64) -> Self {
+        self.options.policy.pools.high_ratio = ratio;
+        self
+    }
+
+    /// The share of the capacity in which [`Priority::Low`](crate::Priority::Low) entries are safe
+    /// from bottom-priority ones. The default is 0, which makes the two alike.
+    pub fn low_pri_pool_ratio(mut self, ratio: f64) -> Self {
+        self.options.policy.pools.low_ratio = ratio;
+        self
+    }
+
+    /// Whether a pinned insert or an external charge fails when the whole cache is out of unpinned
+    /// room. By default it succeeds, and takes the cache over its capacity.
+    pub fn strict_capacity_limit(mut self, strict: bool) -> Self {
+        self.options.strict = strict;
         self
     }
 

@@ -5,18 +5,17 @@
 
 use std::fmt;
 use std::hash::{BuildHasher, Hash};
-use std::ops::Range;
 
 use equivalent::Equivalent;
 
 use super::Cache;
 use super::core::Core;
 use super::hasher::DefaultHashBuilder;
+use super::lookup::Place;
 use super::shard::Shard;
 use super::stats::RemovalCause;
 use super::table::POSITIONS;
 use super::timers::Time;
-use crate::policy::Slot;
 
 #[derive(Clone, Copy, Debug, Default)]
 struct Cursor {
@@ -25,19 +24,25 @@ struct Cursor {
 }
 
 impl Cursor {
-    /// The next few slots of `shard` with their hashes, and the positions that they cover.
+    /// The next few entries of `shard`, with their hashes and deadlines.
     fn step<K: Hash, V, S: BuildHasher>(
         &mut self,
         core: &Core<K, V, S>,
         shard: &Shard<K, V>,
-    ) -> (Vec<(Slot, u64)>, Range<u64>) {
+    ) -> Vec<(Place, u64, Time)> {
         let (slots, end) = shard.table().stretch_from(self.position, |(key, _)| core.hash(key));
-        let positions = self.position..end;
+        let in_table = slots.into_iter().map(|(slot, hash)| {
+            (Place::Slot(slot), hash, shard.entries.timers.lease(slot).deadline)
+        });
+        let pinned = shard
+            .pins
+            .within(self.position..end)
+            .map(|pin| (Place::Pinned(pin.record.side_key()), pin.record.hash, pin.deadline()));
         *self = match end {
             POSITIONS => Self { shard: self.shard + 1, position: 0 },
             position => Self { position, ..*self },
         };
-        (slots, positions)
+        in_table.chain(pinned).collect()
     }
 }
 
@@ -61,10 +66,8 @@ impl<K: Hash + Clone, V: Clone, S: BuildHasher> Iterator for Iter<'_, K, V, S> {
                 Some(_) => {}
                 None if self.cursor.shard == core.shards.len() => return None,
                 None => core.inspect(self.cursor.shard, |shard| {
-                    let (slots, _positions) = self.cursor.step(core, shard);
-                    for (slot, _) in slots {
-                        let deadline = shard.entries.timers.lease(slot).deadline;
-                        self.fetched.push((shard.table().get(slot).clone(), deadline));
+                    for (place, _, deadline) in self.cursor.step(core, shard) {
+                        self.fetched.push((shard.entry(place).clone(), deadline));
                     }
                 }),
             }
@@ -108,18 +111,16 @@ impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
         let (core, mut cursor) = (&*self.core, Cursor::default());
         while cursor.shard < core.shards.len() {
             core.change(cursor.shard, |shard, gone| {
-                let (slots, _positions) = cursor.step(core, shard);
-                for (slot, hash) in slots {
-                    let (key, value) = shard.table().get(slot);
-                    let cause = if !core.expiry.is_alive(shard.entries.timers.lease(slot).deadline)
-                    {
+                for (place, hash, deadline) in cursor.step(core, shard) {
+                    let (key, value) = shard.entry(place);
+                    let cause = if !core.expiry.is_alive(deadline) {
                         RemovalCause::Expired
                     } else if !keep(key, value) {
                         RemovalCause::Removed
                     } else {
                         continue;
                     };
-                    gone.push(shard.remove(slot, hash, cause), cause);
+                    gone.push_any(shard.take(place, hash, cause), cause);
                 }
                 shard.trim_after_removal();
             });

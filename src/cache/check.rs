@@ -16,9 +16,12 @@ impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
             Unit::BOTH.into_iter().for_each(|unit| *total.of_mut(unit) += cost.of(unit));
         }
         for unit in Unit::BOTH {
-            assert_eq!(core.budget.used(unit), total.of(unit), "the budget is off in {unit:?}");
-            assert!(core.budget.room(unit) >= 0, "over capacity in {unit:?}");
+            let paid = total.of(unit) + core.budget.held(unit);
+            assert_eq!(core.budget.used(unit), paid, "the budget is off in {unit:?}");
+            assert!(core.budget.room(unit) >= 0 || total.entries == 0, "over capacity in {unit:?}");
         }
+        let pins = |index| core.inspect(index, |shard| shard.pins.0.len() as u64);
+        assert_eq!(core.budget.held(Unit::Entries), (0..core.shards.len()).map(pins).sum());
         let stats = self.stats();
         assert_eq!(stats.inserts - stats.evictions.total(), stats.entries as u64);
     }
@@ -34,7 +37,12 @@ impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
         assert!(table.slots().eq(queued), "the policy and the table hold different slots");
         assert!(shard.loads.0.is_empty(), "a load was left behind");
         assert!(shard.len() <= shard.layout().most_entries());
-        assert_eq!(shard.len() == 0, table.groups() == 0, "an empty shard keeps no table");
+        let is_empty = shard.len() + shard.pins.0.len() == 0;
+        assert!(!is_empty || table.groups() == 0, "an empty shard keeps no table");
+        for pin in shard.pins.0.values() {
+            assert!(std::sync::Arc::strong_count(&pin.record) > 1, "pinned by nobody");
+            assert!(shard.find(pin.record.hash, &pin.record.entry.0).is_none());
+        }
         let mut bytes = core.metering.table_bytes::<(K, V)>(shard.layout());
         for slot in table.slots() {
             let (key, value) = table.get(slot);

@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use crossbeam_utils::CachePadded;
 
 use super::budget::{Bounds, Budget, Cost, Unit};
-use super::departures::{Departures, Listener};
+use super::departures::{Departures, Leaver, Listener};
 use super::expiry::{Expiry, Lifetime};
 use super::hasher::spread;
 use super::injection::Injection;
@@ -14,7 +14,7 @@ use super::layout::{Layout, Metering};
 use super::lock::{ShardLocks, Tally};
 use super::locked::Locked;
 use super::shard::Shard;
-use super::stats::Stats;
+use super::stats::{RemovalCause, Stats};
 use super::weigh::sealed::Sealed;
 
 /// The hash has this many bits to spare for choosing a shard.
@@ -49,6 +49,7 @@ pub(super) struct Hooks<K, V> {
 pub(super) struct Blueprint {
     pub(super) name: Box<str>,
     pub(super) bounds: Bounds,
+    pub(super) strict: bool,
     pub(super) shard_bits: u32,
     pub(super) metering: Metering,
     pub(super) injection: Option<Injection>,
@@ -57,7 +58,7 @@ pub(super) struct Blueprint {
 
 impl<K, V, S> Core<K, V, S> {
     pub(super) fn new(blueprint: Blueprint, hasher: S, hooks: Hooks<K, V>) -> Self {
-        let Blueprint { name, bounds, shard_bits, metering, injection, expiry } = blueprint;
+        let Blueprint { name, bounds, shard_bits, metering, injection, expiry, strict } = blueprint;
         let shards = 0..1usize << shard_bits;
         let least = |weighted| {
             [false, true]
@@ -69,7 +70,7 @@ impl<K, V, S> Core<K, V, S> {
             hasher,
             shard_bits,
             lookups_lock: metering.policy.policy.reorders_on_hit() || injection.is_some(),
-            budget: Budget::new(bounds),
+            budget: Budget::new(bounds, strict),
             least_table_bytes: [false, true].map(least),
             metering,
             hooks,
@@ -86,7 +87,7 @@ impl<K, V, S> Core<K, V, S> {
 
     #[inline]
     pub(super) fn departures(&self) -> Departures<'_, K, V> {
-        Departures::new(self.hooks.listener.as_deref())
+        Departures::new(self.hooks.listener.as_deref(), &self.budget)
     }
 
     /// Runs `change` with one shard locked, and lets go of what it removed after unlocking.
@@ -128,11 +129,14 @@ impl<K, V, S> Core<K, V, S> {
             let mut table = self.change(index, |shard, gone| {
                 let loads = std::mem::take(&mut shard.loads).0;
                 loads.into_values().for_each(|load| gone.overtake(load.flight));
+                while let Some((&key, _)) = shard.pins.0.first_key_value() {
+                    shard.discard_pinned(key, RemovalCause::Removed, gone);
+                }
                 shard.take_all()
             });
             for group in 0..table.groups() {
                 for slot in table.slots_in(group) {
-                    gone.see_off(table.take(slot), super::RemovalCause::Removed);
+                    gone.see_off(Leaver::Owned(table.take(slot)), RemovalCause::Removed);
                 }
             }
         }

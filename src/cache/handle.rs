@@ -147,7 +147,7 @@ impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
         Q: Hash + Equivalent<K> + ?Sized,
         V: Clone,
     {
-        self.core.remove_if(key, |_| true)
+        self.remove_if(key, |_| true)
     }
 
     /// Removes the value under `key`, and returns whether there was one. It needs no `Clone`.
@@ -155,7 +155,9 @@ impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
     where
         Q: Hash + Equivalent<K> + ?Sized,
     {
-        self.core.remove_if(key, |_| true).is_some()
+        self.core
+            .remove_if(key, |_| true, |gone, leaver, cause| gone.see_off(leaver, cause))
+            .is_some()
     }
 
     /// Changes the upper bound in bytes, and evicts what is over before returning.
@@ -214,7 +216,8 @@ impl<K, V, S> Cache<K, V, S> {
 
     /// The bytes held: keys, values, the allocator's rounding and the cache's tables.
     ///
-    /// It is above the [`capacity`](Self::capacity) only while a cut is being carried out.
+    /// It is above the [`capacity`](Self::capacity) only while a cut is being carried out, or
+    /// when pins and external charges alone exceed it.
     pub fn usage(&self) -> u64 {
         self.core.budget.used(Unit::Bytes)
     }

@@ -7,6 +7,7 @@ use std::sync::Arc;
 use super::Cache;
 use super::core::Core;
 use super::flight::{Flight, Load};
+use super::pins::Record;
 use super::side_map::SideKey;
 use super::stats::Admission;
 use super::store::{Incoming, InsertOptions};
@@ -43,7 +44,17 @@ impl<K, V, S> Ticket<'_, K, V, S> {
 impl<K: Hash + Eq, V: Clone, S: BuildHasher> Ticket<'_, K, V, S> {
     /// Stores `value` and gives it to the waiters, unless a write has overtaken the load. Then it
     /// is stale, and this returns `None`.
-    pub(crate) fn fulfil(mut self, value: &V, options: InsertOptions) -> Option<Admission> {
+    pub(crate) fn fulfil(self, value: &V, options: InsertOptions) -> Option<Admission> {
+        self.fulfil_as(value, options, None)
+    }
+
+    /// [`fulfil`](Self::fulfil), and with a `handle` to fill, pinned.
+    pub(super) fn fulfil_as(
+        mut self,
+        value: &V,
+        options: InsertOptions,
+        handle: Option<&mut Option<Arc<Record<K, V>>>>,
+    ) -> Option<Admission> {
         let (core, side_key) = (self.core, self.side_key());
         let terms = core.terms(self.key.as_deref()?, value, options);
         let mut copy = Some(value.clone());
@@ -51,7 +62,7 @@ impl<K: Hash + Eq, V: Clone, S: BuildHasher> Ticket<'_, K, V, S> {
         core.change(core.shard_of(self.hash), |shard, gone| {
             drop(shard.loads.0.remove(&side_key)?);
             incoming.entry = self.key.take().and_then(Arc::into_inner).zip(copy.take());
-            Some(shard.store(&mut incoming, gone))
+            Some(shard.store_as(&mut incoming, handle, gone))
         })
         // No waiter can join any more, so the count is final.
         .inspect(|_| {
@@ -80,7 +91,7 @@ impl<K: Hash + Eq, V: Clone, S: BuildHasher> Cache<K, V, S> {
         let found = core.change(core.shard_of(hash), |shard, gone| {
             let wanted = key.as_ref()?;
             if let Some(place) = shard.find_live(hash, wanted, gone) {
-                return Some(Ok(shard.value(&place).clone()));
+                return Some(Ok(shard.value(place).clone()));
             }
             if let Some((_, load)) = shard.loads.find(hash, |load| *load.key == *wanted) {
                 return Some(Err(Arc::clone(&load.flight)));
@@ -101,25 +112,28 @@ impl<K: Hash + Eq, V: Clone, S: BuildHasher> Cache<K, V, S> {
         }
     }
 
-    /// What follows a miss, for every form of loading.
-    pub(crate) async fn load<E>(
-        &self,
-        mut key: K,
-        options: InsertOptions,
-        loader: impl Future<Output = Result<V, E>>,
-    ) -> Result<V, E> {
-        let ticket = loop {
+    /// Waits out other callers' loads of `key`, until there is a value or it is our turn.
+    pub(super) async fn await_turn(&self, mut key: K) -> Result<V, Ticket<'_, K, V, S>> {
+        loop {
             match self.claim(key) {
                 Claim::Cached(value) => return Ok(value),
-                Claim::Mine(ticket) => break ticket,
+                Claim::Mine(ticket) => return Err(ticket),
                 Claim::Awaited(flight, returned) => match flight.wait().await {
                     Some(value) => return Ok(V::clone(&value)),
                     None => key = returned,
                 },
             }
+        }
+    }
+
+    /// What follows a miss, for every form of loading.
+    async fn load<E>(&self, key: K, loader: impl Future<Output = Result<V, E>>) -> Result<V, E> {
+        let ticket = match self.await_turn(key).await {
+            Ok(value) => return Ok(value),
+            Err(ticket) => ticket,
         };
         let value = ticket.run(loader).await?;
-        ticket.fulfil(&value, options);
+        ticket.fulfil(&value, InsertOptions::new());
         Ok(value)
     }
 
@@ -152,7 +166,7 @@ impl<K: Hash + Eq, V: Clone, S: BuildHasher> Cache<K, V, S> {
     ) -> Result<V, E> {
         match self.get(&key) {
             Some(value) => Ok(value),
-            None => block_on(self.load(key, InsertOptions::new(), async { load() })),
+            None => block_on(self.load(key, async { load() })),
         }
     }
 
@@ -175,7 +189,7 @@ impl<K: Hash + Eq, V: Clone, S: BuildHasher> Cache<K, V, S> {
     ) -> Result<V, E> {
         match self.get(&key) {
             Some(value) => Ok(value),
-            None => self.load(key, InsertOptions::new(), load).await,
+            None => self.load(key, load).await,
         }
     }
 }

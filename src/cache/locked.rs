@@ -13,7 +13,6 @@ use super::stats::RemovalCause;
 use super::timers::Time;
 use crate::allocator::is_governor;
 use crate::memory::jemalloc;
-use crate::policy::Slot;
 
 /// How much smaller than its table a shard must be before the table shrinks, in percent. Eviction
 /// is out to free memory; after a removal the entries may well come back.
@@ -90,6 +89,26 @@ impl<'a, K, V, S> Locked<'a, K, V, S> {
         }
     }
 
+    /// Moves `cost` from this shard's account to what the budget holds. What has not been paid
+    /// is overdrawn.
+    pub(super) fn hand_over(&mut self, cost: Cost) {
+        for unit in Unit::BOTH {
+            let paid = cost.of(unit).min(self.surplus(unit).max(0) as u64);
+            *self.paid.of_mut(unit) -= paid;
+            if paid < cost.of(unit) {
+                self.core.budget.refund(unit, -((cost.of(unit) - paid) as i64));
+            }
+        }
+    }
+
+    /// The reverse of [`hand_over`](Self::hand_over).
+    pub(super) fn take_back(&mut self, cost: Cost) {
+        for unit in Unit::BOTH {
+            self.core.budget.unhold(unit, cost.of(unit));
+            *self.paid.of_mut(unit) += cost.of(unit);
+        }
+    }
+
     /// An empty shard keeps no arrays.
     #[inline]
     pub(super) fn release_if_empty(&mut self) {
@@ -100,7 +119,10 @@ impl<'a, K, V, S> Locked<'a, K, V, S> {
 
     #[inline]
     pub(super) fn settle(&mut self) {
-        self.release_if_empty();
+        // Pinned entries are about to come back.
+        if self.pins.0.is_empty() {
+            self.release_if_empty();
+        }
         for unit in Unit::BOTH {
             let surplus = self.surplus(unit);
             if surplus != 0 {
@@ -156,13 +178,6 @@ impl<K: Hash, V, S: BuildHasher> Locked<'_, K, V, S> {
         }
         self.release_if_empty();
         evicted > 0
-    }
-
-    /// Removes one entry for a reason of its own. Slots may change.
-    pub(super) fn extract(&mut self, slot: Slot, hash: u64, cause: RemovalCause) -> (K, V) {
-        let entry = self.remove(slot, hash, cause);
-        self.trim_after_removal();
-        entry
     }
 
     #[inline]

@@ -8,13 +8,18 @@ use super::core::Core;
 use super::departures::Departures;
 use super::lock::Tally;
 use super::locked::Locked;
+use super::pins::Pin;
 use super::shard::Shard;
+use super::side_map::SideKey;
 use super::stats::RemovalCause;
+use super::timers::{NEVER, Time};
 use crate::policy::Slot;
 
 /// Where an entry is, for as long as its shard stays locked and unchanged.
+#[derive(Clone, Copy)]
 pub(super) enum Place {
     Slot(Slot),
+    Pinned(SideKey),
 }
 
 impl<K, V> Shard<K, V> {
@@ -28,13 +33,43 @@ impl<K, V> Shard<K, V> {
         Some((slot, value))
     }
 
-    pub(super) fn value<'a>(&'a self, place: &'a Place) -> &'a V {
-        let Place::Slot(slot) = place;
-        &self.table().get(*slot).1
+    #[inline]
+    fn find_pinned<Q>(&self, hash: u64, key: &Q) -> Option<(SideKey, &Pin<K, V>)>
+    where
+        Q: Equivalent<K> + ?Sized,
+    {
+        self.pins.find(hash, |pin| key.equivalent(&pin.record.entry.0))
+    }
+
+    /// The entry under `key`, expired or not, and its deadline.
+    #[inline]
+    fn locate<Q>(&self, hash: u64, key: &Q) -> Option<(Place, Time)>
+    where
+        Q: Equivalent<K> + ?Sized,
+    {
+        match self.find(hash, key) {
+            Some((slot, _)) => Some((Place::Slot(slot), self.entries.timers.lease(slot).deadline)),
+            None => {
+                self.find_pinned(hash, key).map(|(key, pin)| (Place::Pinned(key), pin.deadline()))
+            }
+        }
+    }
+
+    #[inline]
+    pub(super) fn entry(&self, place: Place) -> &(K, V) {
+        match place {
+            Place::Slot(slot) => self.table().get(slot),
+            Place::Pinned(key) => &self.pins.0[&key].record.entry,
+        }
+    }
+
+    #[inline]
+    pub(super) fn value(&self, place: Place) -> &V {
+        &self.entry(place).1
     }
 }
 
-impl<K: Hash, V, S: BuildHasher> Locked<'_, K, V, S> {
+impl<K: Hash + Eq, V, S: BuildHasher> Locked<'_, K, V, S> {
     /// The entry under `key`. An expired one is removed instead.
     #[inline]
     pub(super) fn find_live<Q>(
@@ -46,26 +81,28 @@ impl<K: Hash, V, S: BuildHasher> Locked<'_, K, V, S> {
     where
         Q: Equivalent<K> + ?Sized,
     {
-        let (slot, _) = self.find(hash, key)?;
-        if self.table().mark(slot).is_timed()
-            && self.entries.timers.lease(slot).deadline <= self.now()
-        {
-            gone.push(self.extract(slot, hash, RemovalCause::Expired), RemovalCause::Expired);
+        let (place, deadline) = self.locate(hash, key)?;
+        if deadline != NEVER && deadline <= self.now() {
+            self.discard(place, hash, RemovalCause::Expired, gone);
             return None;
         }
-        Some(Place::Slot(slot))
+        Some(place)
     }
 
     /// Counts as a use of the entry at `place`.
-    pub(super) fn touch(&mut self, place: &Place) {
-        let Place::Slot(slot) = *place;
-        if self.table().mark(slot).is_timed()
-            && let Some(until) = self.core.expiry.after_use(self.now())
-        {
-            self.entries.timers.extend(slot, until);
+    #[inline]
+    fn touch(&mut self, place: Place) {
+        let until =
+            self.core.metering.idles.then(|| self.core.expiry.after_use(self.now())).flatten();
+        match place {
+            Place::Pinned(key) => self.pins.0[&key].touch(until),
+            Place::Slot(slot) => {
+                if let Some(until) = until.filter(|_| self.table().mark(slot).is_timed()) {
+                    self.entries.timers.extend(slot, until);
+                }
+                self.touch_slot(slot);
+            }
         }
-        let shard = &mut **self;
-        shard.evictor.touch(&shard.entries, slot);
     }
 }
 
@@ -77,14 +114,16 @@ impl<K: Hash + Eq, V, S: BuildHasher> Core<K, V, S> {
         Q: Equivalent<K> + ?Sized,
     {
         if self.lookups_lock {
-            return self.lookup_locking(hash, key, |shard, place, _| read(shard.value(&place)));
+            return self.lookup_locking(hash, key, |shard, place| read(shard.value(place)));
         }
         self.shards.read(
             self.shard_of(hash),
             Tally::Counted,
             #[inline(always)]
             |shard| {
-                let (slot, value) = shard.find(hash, key)?;
+                let Some((slot, value)) = shard.find(hash, key) else {
+                    return self.hit_pinned(shard, hash, key).map(read);
+                };
                 // One test covers both, so a cache with no deadlines pays nothing for them.
                 let mark = shard.table().mark(slot);
                 if !mark.is_warm_and_untimed() {
@@ -98,6 +137,17 @@ impl<K: Hash + Eq, V, S: BuildHasher> Core<K, V, S> {
                 Some(read(value))
             },
         )
+    }
+
+    #[inline]
+    fn hit_pinned<'a, Q>(&self, shard: &'a Shard<K, V>, hash: u64, key: &Q) -> Option<&'a V>
+    where
+        Q: Equivalent<K> + ?Sized,
+    {
+        let (_, pin) =
+            shard.find_pinned(hash, key).filter(|(_, pin)| self.expiry.is_alive(pin.deadline()))?;
+        pin.touch(self.metering.idles.then(|| self.expiry.after_use(self.expiry.now())).flatten());
+        Some(&pin.record.entry.1)
     }
 
     /// Whether the entry is still alive. If so, it is no longer idle.
@@ -117,7 +167,7 @@ impl<K: Hash + Eq, V, S: BuildHasher> Core<K, V, S> {
         &self,
         hash: u64,
         key: &Q,
-        then: impl FnOnce(&mut Locked<'_, K, V, S>, Place, &mut Departures<'_, K, V>) -> R,
+        then: impl FnOnce(&mut Locked<'_, K, V, S>, Place) -> R,
     ) -> Option<R>
     where
         Q: Equivalent<K> + ?Sized,
@@ -131,8 +181,8 @@ impl<K: Hash + Eq, V, S: BuildHasher> Core<K, V, S> {
                 shard.discard(place, hash, RemovalCause::Injected, gone);
                 return None;
             }
-            shard.touch(&place);
-            Some(then(shard, place, gone))
+            shard.touch(place);
+            Some(then(shard, place))
         })
     }
 
@@ -143,8 +193,8 @@ impl<K: Hash + Eq, V, S: BuildHasher> Core<K, V, S> {
     {
         let hash = self.hash(key);
         self.shards.read(self.shard_of(hash), Tally::Uncounted, |shard| {
-            let (slot, value) = shard.find(hash, key)?;
-            self.expiry.is_alive(shard.entries.timers.lease(slot).deadline).then(|| read(value))
+            let (place, deadline) = shard.locate(hash, key)?;
+            self.expiry.is_alive(deadline).then(|| read(shard.value(place)))
         })
     }
 }

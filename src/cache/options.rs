@@ -11,7 +11,7 @@ use crate::Error;
 use crate::clock::SharedClock;
 use crate::error::{check_bounds, check_ratio};
 use crate::governor::Governor;
-use crate::policy::PolicySettings;
+use crate::policy::{PolicySettings, Pools};
 
 const MOST_DEFAULT_SHARDS: u64 = 64;
 const SMALLEST_SHARD_BYTES: u64 = 512 << 10;
@@ -28,6 +28,7 @@ pub(crate) struct Options {
     pub(crate) policy: PolicySettings,
     pub(crate) shard_bits: Option<u32>,
     pub(crate) charges_metadata: bool,
+    pub(crate) strict: bool,
     pub(crate) time_to_live: Option<Duration>,
     pub(crate) time_to_idle: Option<Duration>,
     pub(crate) clock: SharedClock,
@@ -46,6 +47,7 @@ impl Default for Options {
             policy: PolicySettings::default(),
             shard_bits: None,
             charges_metadata: true,
+            strict: false,
             time_to_live: None,
             time_to_idle: None,
             clock: SharedClock::default(),
@@ -55,8 +57,12 @@ impl Default for Options {
 }
 
 impl Options {
+    pub(crate) fn is_elastic(&self) -> bool {
+        self.governor.is_some()
+    }
+
     pub(super) fn check(&self) -> Result<Blueprint, Error> {
-        let by_count = self.governor.is_none() && self.max_size.is_none();
+        let by_count = !self.is_elastic() && self.max_size.is_none();
         if by_count && self.max_entries.is_none() {
             let problem = "a cache with no governor or pool needs `max_size` or `max_entries`";
             return Err(Error::setting("max_size", problem));
@@ -69,6 +75,14 @@ impl Options {
         };
         check_bounds(bounds.min_size, bounds.max_size)?;
         check_ratio("protected_ratio", self.policy.protected_ratio)?;
+        let Pools { high_ratio, low_ratio } = self.policy.pools;
+        check_ratio("high_pri_pool_ratio", high_ratio)?;
+        check_ratio("low_pri_pool_ratio", low_ratio)?;
+        if high_ratio + low_ratio > 1.0 + f64::EPSILON {
+            let problem =
+                format!("{low_ratio} and a `high_pri_pool_ratio` of {high_ratio} exceed 1");
+            return Err(Error::setting("low_pri_pool_ratio", problem));
+        }
         check_ratio("inject_evictions", self.injection.0)?;
         let shard_bits = self.shard_bits.unwrap_or_else(|| self.default_shard_bits(bounds));
         if shard_bits > MOST_SHARD_BITS {
@@ -78,6 +92,7 @@ impl Options {
         Ok(Blueprint {
             name: self.name.as_str().into(),
             bounds,
+            strict: self.strict,
             shard_bits,
             metering: Metering {
                 policy: self.policy,

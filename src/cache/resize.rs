@@ -3,7 +3,7 @@
 use std::convert::Infallible;
 use std::hash::{BuildHasher, Hash};
 
-use super::budget::{Bounds, Unit};
+use super::budget::{Bounds, Cost, Unit};
 use super::core::Core;
 use super::locked::Locked;
 use super::stats::RemovalCause;
@@ -24,23 +24,42 @@ impl<K: Hash, V, S: BuildHasher> Core<K, V, S> {
         change: impl FnOnce(&mut Bounds) -> Result<(), E>,
     ) -> Result<(), E> {
         self.budget.rebound(change)?;
-        self.shrink(cause);
+        self.shrink(cause, Cost { bytes: u64::MAX, entries: u64::MAX });
         Ok(())
     }
 
-    /// Evicts from the fullest shards until the cache is within its capacity.
-    pub(super) fn shrink(&self, cause: RemovalCause) {
+    /// After a pin or a charge of `cost` has come or gone, evicts what that left over the capacity.
+    /// It does no more, since a cut may be under way that is the governor's to carry out.
+    #[inline]
+    pub(super) fn make_up_for(&self, cost: Cost) {
+        if Unit::BOTH.into_iter().any(|unit| self.budget.room(unit) < 0) {
+            self.shrink(RemovalCause::Capacity, cost);
+        }
+    }
+
+    /// Evicts from the fullest shards until the cache is within its capacity, about `most` is
+    /// freed, or only what is held is left.
+    fn shrink(&self, cause: RemovalCause, most: Cost) {
         let (mut gone, mut backoff) = (self.departures(), Backoff::default());
         self.remove_expired_if_due();
         for unit in Unit::BOTH {
-            while let room @ ..0 = self.budget.room(unit) {
+            let mut left = most.of(unit);
+            while left > 0
+                && let room @ ..0 = self.budget.room(unit)
+            {
                 let Some((index, _)) = self.fullest(unit, None) else {
-                    // What is over belongs to an insert that began before the cut. Wait for it.
+                    if self.budget.used(unit) <= self.budget.held(unit) {
+                        break;
+                    }
+                    // The rest belongs to an insert that began before the cut. Wait for it.
                     backoff.snooze();
                     continue;
                 };
-                let part = (room.unsigned_abs() >> self.shard_bits).max(1);
-                Locked::new(self, index).evict_some((unit, part), EVICTION_BATCH, cause, &mut gone);
+                let part = (room.unsigned_abs() >> self.shard_bits).clamp(1, left);
+                let mut shard = Locked::new(self, index);
+                shard.evict_some((unit, part), EVICTION_BATCH, cause, &mut gone);
+                left = left.saturating_add_signed(-shard.surplus(unit));
+                drop(shard);
                 gone.flush();
                 report_progress();
             }
@@ -101,6 +120,10 @@ where
 
     fn max_size(&self) -> u64 {
         self.budget.bounds().max_size
+    }
+
+    fn pinned_usage(&self) -> u64 {
+        self.budget.held(Unit::Bytes)
     }
 
     fn maintain(&self) {

@@ -6,7 +6,7 @@
 
 use std::hash::{BuildHasher, Hash};
 
-use super::budget::{Cost, Unit};
+use super::budget::{Budget, Cost, Unit};
 use super::departures::Departures;
 use super::layout::Layout;
 use super::locked::Locked;
@@ -18,36 +18,58 @@ use crate::sync::Backoff;
 /// The most that one donor gives at a time, so that a large entry is paid for by many.
 const DONATION: usize = 256;
 
+/// What an entry needs room for.
+#[derive(Clone, Copy)]
+pub(super) enum Need {
+    Slot(Terms),
+    /// These bytes, and no slot.
+    Pinned(u64),
+}
+
 impl<K: Hash, V, S: BuildHasher> Locked<'_, K, V, S> {
-    /// Whether an entry of `terms` would fit if everything that can be evicted were.
+    /// Whether there would be room if everything that can be evicted were.
     #[inline]
-    fn could_admit(&self, terms: Terms) -> Admission {
+    fn could_admit(&self, need: Need) -> Admission {
+        let bytes = match need {
+            Need::Pinned(bytes) => bytes,
+            Need::Slot(terms) => {
+                let Layout { weighted, timed, .. } = Layout::default().suited_to(terms);
+                let table = self.core.least_table_bytes[usize::from(weighted)][usize::from(timed)];
+                terms.charge.bytes() + table
+            }
+        };
         let budget = &self.core.budget;
-        let Layout { weighted, timed, .. } = Layout::default().suited_to(terms);
-        let bytes = terms.charge.bytes()
-            + self.core.least_table_bytes[usize::from(weighted)][usize::from(timed)];
-        let limit = budget.limit(Unit::Bytes);
-        if bytes > limit || limit == 0 || budget.limit(Unit::Entries) == 0 {
-            return Admission::TooLarge;
+        let fits = |most: fn(&Budget, Unit) -> u64| {
+            bytes.max(1) <= most(budget, Unit::Bytes) && most(budget, Unit::Entries) > 0
+        };
+        if fits(Budget::evictable_limit) {
+            Admission::Admitted
+        } else if fits(Budget::limit) {
+            Admission::NoRoom
+        } else {
+            Admission::TooLarge
         }
-        Admission::Admitted
     }
 
-    /// Evicts and grows until an entry of `terms` is paid for and has a slot. Slots may change.
+    /// Evicts and grows until one more entry is paid for and has its slot. Slots may change.
     #[inline]
-    pub(super) fn make_room(&mut self, terms: Terms, gone: &mut Departures<'_, K, V>) -> Admission {
+    pub(super) fn make_room(&mut self, need: Need, gone: &mut Departures<'_, K, V>) -> Admission {
         let mut backoff = Backoff::default();
         loop {
-            let admission = self.could_admit(terms);
+            let admission = self.could_admit(need);
             if !admission.is_admitted() {
                 return admission;
             }
-            let Some(layout) = self.layout_for(terms) else {
+            let (layout, bytes) = match need {
+                Need::Slot(terms) => (self.layout_for(terms), terms.charge.bytes()),
+                Need::Pinned(bytes) => (Some(self.layout()), bytes),
+            };
+            let Some(layout) = layout else {
                 let _ = self.took_expired(gone) || self.evict_one(RemovalCause::Capacity, gone);
                 continue;
             };
-            let extra = Cost { bytes: terms.charge.bytes() + self.growth(layout), entries: 1 };
-            let Err(short) = self.pay_for(extra) else {
+            let Err(short) = self.pay_for(Cost { bytes: bytes + self.growth(layout), entries: 1 })
+            else {
                 if layout != self.layout() {
                     self.change_layout(layout);
                 }
@@ -58,6 +80,7 @@ impl<K: Hash, V, S: BuildHasher> Locked<'_, K, V, S> {
                 || self.evict_one(RemovalCause::Capacity, gone);
             if !freed {
                 // Other inserts hold the rest. Letting go of ours lets one of us through.
+                self.release_if_empty();
                 self.settle();
                 backoff.snooze();
             }
@@ -71,7 +94,7 @@ impl<K: Hash, V, S: BuildHasher> Locked<'_, K, V, S> {
 
     #[inline]
     fn share(&self, unit: Unit) -> u64 {
-        self.core.budget.limit(unit) >> self.core.shard_bits
+        self.core.budget.evictable_limit(unit) >> self.core.shard_bits
     }
 
     /// The margin lets shards differ as chance makes them, and keeps most evictions local.

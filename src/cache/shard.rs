@@ -4,17 +4,19 @@ use super::budget::Cost;
 use super::flight::Load;
 use super::group::prefetch;
 use super::layout::{Charge, Layout, Metering, follow};
+use super::pins::Pin;
 use super::side_map::SideMap;
 use super::stats::{Counters, RemovalCause};
 use super::table::Table;
 use super::timers::{Lease, NEVER, Timers};
-use crate::policy::{Disposal, Evictor, Mark, Slot, Slots};
+use crate::policy::{Disposal, Evictor, Mark, Priority, Slot, Slots};
 
 /// What the cache keeps about an entry, beside its key and value.
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Terms {
     pub(super) charge: Charge,
     pub(super) lease: Lease,
+    pub(super) priority: Priority,
 }
 
 #[repr(C)]
@@ -23,6 +25,8 @@ pub(super) struct Shard<K, V> {
     pub(super) entries: Entries<K, V>,
     pub(super) evictor: Evictor,
     pub(super) counters: Counters,
+    /// Pinned entries. They are in neither the table nor the [`cost`](Self::cost).
+    pub(super) pins: SideMap<Pin<K, V>>,
     /// Keys that are absent and being loaded.
     pub(super) loads: SideMap<Load<K, V>>,
     layout: Layout,
@@ -110,6 +114,7 @@ impl<K, V> Shard<K, V> {
             },
             evictor: Evictor::new(metering.policy),
             counters: Counters::default(),
+            pins: SideMap::default(),
             loads: SideMap::default(),
             layout: Layout::default(),
             table_bytes: 0,
@@ -164,7 +169,7 @@ impl<K, V> Shard<K, V> {
         &mut self,
         hash: u64,
         entry: (K, V),
-        Terms { charge, lease }: Terms,
+        Terms { charge, lease, priority }: Terms,
         earned: Option<Mark>,
     ) -> Slot {
         let slot = self.entries.table.insert(hash, entry);
@@ -172,7 +177,7 @@ impl<K, V> Shard<K, V> {
         self.heap_bytes += charge.bytes();
         match earned {
             Some(earned) => self.evictor.readmit(&self.entries, slot, earned),
-            None => self.evictor.admit(&self.entries, slot, hash),
+            None => self.evictor.admit(&self.entries, slot, hash, priority),
         }
         self.entries.set_lease(slot, lease);
         slot
@@ -181,7 +186,7 @@ impl<K, V> Shard<K, V> {
     /// Swaps the entry in `slot`, which counts as a use. The layout must suit the terms.
     #[inline]
     pub(super) fn replace(&mut self, slot: Slot, entry: (K, V), terms: Terms) -> (K, V) {
-        let Terms { charge, lease } = terms;
+        let Terms { charge, lease, .. } = terms;
         self.entries.set_lease(slot, lease);
         let (old_charge, old_weight) = (self.entries.charge(slot), self.entries.weight(slot));
         self.entries.set_charge(slot, charge);
@@ -193,16 +198,34 @@ impl<K, V> Shard<K, V> {
     }
 
     #[inline]
+    pub(super) fn touch_slot(&mut self, slot: Slot) {
+        self.evictor.touch(&self.entries, slot);
+    }
+
+    pub(super) fn terms(&self, slot: Slot) -> Terms {
+        let (charge, lease) = (self.entries.charge(slot), self.entries.timers.lease(slot));
+        Terms { charge, lease, priority: self.table().mark(slot).priority() }
+    }
+
+    #[inline]
     pub(super) fn remove(&mut self, slot: Slot, hash: u64, cause: RemovalCause) -> (K, V) {
-        match cause {
-            RemovalCause::Capacity | RemovalCause::MemoryPressure => {
-                self.evictor.evict(&self.entries, slot, hash);
-            }
-            _ => self.evictor.remove(&self.entries, slot),
+        self.counters.departed(cause, 1, self.entries.charge(slot).bytes());
+        if !matches!(cause, RemovalCause::Capacity | RemovalCause::MemoryPressure) {
+            return self.lift(slot, hash);
         }
-        let bytes = self.entries.charge(slot).bytes();
-        self.heap_bytes -= bytes;
-        self.counters.departed(cause, 1, bytes);
+        self.evictor.evict(&self.entries, slot, hash);
+        self.vacate(slot, hash)
+    }
+
+    /// Takes an entry out of the table, without counting it as gone.
+    pub(super) fn lift(&mut self, slot: Slot, hash: u64) -> (K, V) {
+        self.evictor.remove(&self.entries, slot);
+        self.vacate(slot, hash)
+    }
+
+    #[inline]
+    fn vacate(&mut self, slot: Slot, hash: u64) -> (K, V) {
+        self.heap_bytes -= self.entries.charge(slot).bytes();
         self.entries.set_lease(slot, Lease::ENDLESS);
         self.entries.table.remove(slot, hash)
     }

@@ -7,11 +7,15 @@ use equivalent::Equivalent;
 
 use super::budget::Cost;
 use super::core::Core;
-use super::departures::Departures;
+use super::departures::{Departures, Leaver};
 use super::locked::Locked;
 use super::lookup::Place;
+use super::pins::Record;
+use super::room::Need;
 use super::shard::Terms;
 use super::stats::{Admission, RemovalCause};
+use crate::policy::Priority;
+use std::sync::Arc;
 
 /// Each write removes this many expired entries, which outpaces the one that it adds.
 const EXPIRED_PER_WRITE: usize = 4;
@@ -21,6 +25,7 @@ const EXPIRED_PER_WRITE: usize = 4;
 #[must_use]
 pub struct InsertOptions {
     time_to_live: Option<Duration>,
+    priority: Priority,
 }
 
 impl InsertOptions {
@@ -32,6 +37,12 @@ impl InsertOptions {
     /// A lifetime for this entry, in place of the cache's. `Duration::MAX` means none.
     pub fn time_to_live(mut self, lifetime: Duration) -> Self {
         self.time_to_live = Some(lifetime);
+        self
+    }
+
+    /// The entry's priority. The default is [`Priority::Low`].
+    pub fn priority(mut self, priority: Priority) -> Self {
+        self.priority = priority;
         self
     }
 }
@@ -51,7 +62,7 @@ impl<K: Hash + Eq, V, S: BuildHasher> Core<K, V, S> {
         let charge = self.metering.charge::<(K, V)>(self.hooks.weigher.weigh(key, value));
         let lifetime = options.time_to_live.or_else(|| self.hooks.lifetime.as_ref()?(key, value));
         let lease = self.expiry.lease(lifetime)?;
-        Some(Terms { charge, lease })
+        Some(Terms { charge, lease, priority: options.priority })
     }
 
     #[inline]
@@ -66,24 +77,27 @@ impl<K: Hash + Eq, V, S: BuildHasher> Core<K, V, S> {
         self.change(self.shard_of(incoming.hash), |shard, gone| shard.store(&mut incoming, gone))
     }
 
-    /// Removes the entry under `key` if `condition` agrees, and shows it to the listener.
-    pub(super) fn remove_if<Q>(&self, key: &Q, condition: impl FnOnce(&V) -> bool) -> Option<V>
+    /// Removes the entry under `key` if `condition` agrees, and gives it to `finish` once unlocked.
+    pub(super) fn remove_if<Q, R>(
+        &self,
+        key: &Q,
+        condition: impl FnOnce(&V) -> bool,
+        finish: impl FnOnce(&mut Departures<'_, K, V>, Leaver<K, V>, RemovalCause) -> R,
+    ) -> Option<R>
     where
         Q: Hash + Equivalent<K> + ?Sized,
     {
-        let (hash, mut removed) = (self.hash(key), None);
-        let mut gone = self.departures();
-        {
-            let mut shard = Locked::new(self, self.shard_of(hash));
-            shard.overtake_load(hash, key, &mut gone);
-            shard.expire(EXPIRED_PER_WRITE, &mut gone);
-            let place = shard.find_live(hash, key, &mut gone)?;
-            if condition(shard.value(&place)) {
-                let Place::Slot(slot) = place;
-                removed = Some(shard.extract(slot, hash, RemovalCause::Removed));
-            }
-        }
-        removed.inspect(|entry| gone.announce(entry, RemovalCause::Removed)).map(|(_, value)| value)
+        let (hash, mut gone) = (self.hash(key), self.departures());
+        let mut shard = Locked::new(self, self.shard_of(hash));
+        shard.overtake_load(hash, key, &mut gone);
+        shard.expire(EXPIRED_PER_WRITE, &mut gone);
+        // Before the removal, so that a `Hash` that panics cannot lose the entry unannounced.
+        shard.trim_after_removal();
+        let place =
+            shard.find_live(hash, key, &mut gone).filter(|&at| condition(shard.value(at)))?;
+        let leaver = shard.take(place, hash, RemovalCause::Removed);
+        drop(shard);
+        Some(finish(&mut gone, leaver, RemovalCause::Removed))
     }
 }
 
@@ -101,6 +115,15 @@ impl<K: Hash + Eq, V, S: BuildHasher> Locked<'_, K, V, S> {
         }
     }
 
+    /// Takes the entry at `place` from under its key. Other slots stay as they are.
+    #[inline]
+    pub(super) fn take(&mut self, place: Place, hash: u64, cause: RemovalCause) -> Leaver<K, V> {
+        match place {
+            Place::Slot(slot) => Leaver::Owned(self.remove(slot, hash, cause)),
+            Place::Pinned(key) => self.detach(key, cause),
+        }
+    }
+
     /// Removes the entry at `place`, and leaves it to `gone`. Slots may change.
     pub(super) fn discard(
         &mut self,
@@ -109,8 +132,7 @@ impl<K: Hash + Eq, V, S: BuildHasher> Locked<'_, K, V, S> {
         cause: RemovalCause,
         gone: &mut Departures<'_, K, V>,
     ) {
-        let Place::Slot(slot) = place;
-        gone.push(self.remove(slot, hash, cause), cause);
+        gone.push_any(self.take(place, hash, cause), cause);
         self.trim_after_removal();
     }
 
@@ -121,35 +143,72 @@ impl<K: Hash + Eq, V, S: BuildHasher> Locked<'_, K, V, S> {
         incoming: &mut Incoming<K, V>,
         gone: &mut Departures<'_, K, V>,
     ) -> Admission {
-        let Incoming { hash, terms, .. } = *incoming;
+        self.store_as(incoming, None, gone)
+    }
+
+    /// [`store`](Self::store), and with a `handle` to fill, pinned.
+    #[inline]
+    pub(super) fn store_as(
+        &mut self,
+        incoming: &mut Incoming<K, V>,
+        handle: Option<&mut Option<Arc<Record<K, V>>>>,
+        gone: &mut Departures<'_, K, V>,
+    ) -> Admission {
+        let Incoming { ref mut entry, hash, terms } = *incoming;
         self.expire(EXPIRED_PER_WRITE, gone);
-        let present = incoming.entry.as_ref().and_then(|(key, _)| {
+        let present = entry.as_ref().and_then(|(key, _)| {
             self.overtake_load(hash, key, gone);
             self.find_live(hash, key, gone)
         });
+        let admission = match (terms, handle) {
+            (Some(terms), None) => self.store_unpinned(entry, (hash, terms), present, gone),
+            (terms, handle) => {
+                if let Some(place) = present {
+                    self.discard(place, hash, RemovalCause::Replaced, gone);
+                }
+                let store = |(terms, handle)| self.store_pinned(entry, (hash, terms), handle, gone);
+                terms.zip(handle).map_or(Admission::Expired, store)
+            }
+        };
+        match terms.filter(|_| admission.is_admitted()) {
+            Some(terms) => self.counters.inserted(terms.charge.bytes()),
+            None => self.counters.rejections += 1,
+        }
+        admission
+    }
+
+    /// A replacement counts as a use, and keeps the old value's place in the policy.
+    #[inline]
+    fn store_unpinned(
+        &mut self,
+        entry: &mut Option<(K, V)>,
+        (hash, terms): (u64, Terms),
+        present: Option<Place>,
+        gone: &mut Departures<'_, K, V>,
+    ) -> Admission {
         let mut earned = None;
-        if let Some(Place::Slot(slot)) = present {
-            let old_charge = self.entries.charge(slot).bytes();
-            if let Some(terms) = terms
-                && self.layout().suits(terms)
-                && let bytes = terms.charge.bytes().saturating_sub(old_charge)
+        if let Some(Place::Slot(slot)) = present
+            && self.table().mark(slot).priority() == terms.priority
+        {
+            let bytes = terms.charge.bytes().saturating_sub(self.entries.charge(slot).bytes());
+            if self.layout().suits(terms)
                 && self.pay_for(Cost { bytes, entries: 0 }).is_ok()
-                && let Some(entry) = incoming.entry.take()
+                && let Some(entry) = entry.take()
             {
                 gone.push(self.replace(slot, entry, terms), RemovalCause::Replaced);
-                self.counters.inserted(terms.charge.bytes());
                 return Admission::Admitted;
             }
             earned = Some(self.table().mark(slot));
-            gone.push(self.remove(slot, hash, RemovalCause::Replaced), RemovalCause::Replaced);
         }
-        let admission = terms.map_or(Admission::Expired, |terms| self.make_room(terms, gone));
-        match incoming.entry.take_if(|_| admission.is_admitted()).zip(terms) {
-            Some((entry, terms)) => {
-                self.insert(hash, entry, terms, earned);
-                self.counters.inserted(terms.charge.bytes());
+        if let Some(place) = present {
+            gone.push_any(self.take(place, hash, RemovalCause::Replaced), RemovalCause::Replaced);
+        }
+        let admission = self.make_room(Need::Slot(terms), gone);
+        if let Some(entry) = entry.take_if(|_| admission.is_admitted()) {
+            let slot = self.insert(hash, entry, terms, earned);
+            if present.is_some() {
+                self.touch_slot(slot);
             }
-            None => self.counters.rejections += 1,
         }
         admission
     }

@@ -64,6 +64,7 @@ impl Timers {
         (1..nodes).rev().for_each(|node| self.correct(node));
     }
 
+    #[inline]
     pub(super) fn lease(&self, slot: Slot) -> Lease {
         let deadline = self.deadlines.get(slot as usize).map_or(NEVER, |time| time.load(Relaxed));
         Lease { deadline, limit: self.limits.get(slot as usize).copied().unwrap_or(deadline) }

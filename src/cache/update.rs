@@ -46,7 +46,7 @@ impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
             // The caller knows of a newer value, so one being loaded may be stale.
             shard.overtake_load(hash, key, gone);
             let place = shard.find_live(hash, key, gone)?;
-            let old = shard.value(&place).clone();
+            let old = shard.value(place).clone();
             shard.store(&mut incoming, gone);
             Some(old)
         })
@@ -77,7 +77,7 @@ impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
         let mut incoming = Incoming { entry: None, hash, terms: None };
         core.change(core.shard_of(hash), |shard, gone| {
             let place = shard.find_live(hash, key.as_ref()?, gone);
-            let present = place.as_ref().map(|place| shard.value(place));
+            let present = place.map(|place| shard.value(place));
             match decide(present) {
                 Update::Keep => present.cloned(),
                 Update::Remove => {
@@ -103,6 +103,6 @@ impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
         Q: Hash + Equivalent<K> + ?Sized,
         V: Clone,
     {
-        self.core.remove_if(key, condition)
+        self.core.remove_if(key, condition, |gone, leaver, cause| gone.hand_back(leaver, cause))
     }
 }

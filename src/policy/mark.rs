@@ -1,5 +1,7 @@
 //! The one byte of policy state that sits beside each entry's tag.
 
+use super::Priority;
+
 /// The queues that an entry can be in.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Queue {
@@ -7,13 +9,16 @@ pub(super) enum Queue {
     Probation,
     /// Entries that proved themselves.
     Protected,
+    HighPool,
+    LowPool,
 }
 
 impl Queue {
-    pub(super) const ALL: [Self; 2] = [Self::Probation, Self::Protected];
+    pub(super) const ALL: [Self; 4] =
+        [Self::Probation, Self::Protected, Self::HighPool, Self::LowPool];
 }
 
-/// An entry's queue and its recent uses.
+/// An entry's queue, its priority and its recent uses.
 ///
 /// Concurrent hits store a mark without coordination. That can lose a use, but nothing more: the
 /// other bits change only while hits are shut out.
@@ -24,9 +29,24 @@ const USES: u8 = 0b11;
 /// The owner's own bit, which policies carry along: the entry has a deadline.
 const TIMED: u8 = 1 << 7;
 const QUEUE_SHIFT: u8 = 2;
-const QUEUE: u8 = 0b1 << QUEUE_SHIFT;
+const QUEUE: u8 = 0b11 << QUEUE_SHIFT;
+const PRIORITY_SHIFT: u8 = 4;
 
 impl Mark {
+    #[inline]
+    pub(super) fn new(priority: Priority) -> Self {
+        Self((priority as u8) << PRIORITY_SHIFT)
+    }
+
+    #[inline]
+    pub(crate) fn priority(self) -> Priority {
+        match self.0 >> PRIORITY_SHIFT & 0b11 {
+            0 => Priority::Bottom,
+            1 => Priority::Low,
+            _ => Priority::High,
+        }
+    }
+
     /// Whether a hit would leave the mark as it is, and so need not write it.
     #[inline]
     pub(crate) fn is_warm(self) -> bool {

@@ -5,6 +5,7 @@ mod clock;
 mod ghosts;
 mod lru;
 mod mark;
+mod priority;
 mod queues;
 mod slru;
 
@@ -12,6 +13,9 @@ use std::fmt;
 use std::str::FromStr;
 
 pub(crate) use mark::Mark;
+use mark::Queue;
+pub(crate) use priority::Pools;
+pub use priority::Priority;
 use queues::Queues;
 
 use crate::Error;
@@ -66,11 +70,16 @@ impl FromStr for Policy {
 pub(crate) struct PolicySettings {
     pub(crate) policy: Policy,
     pub(crate) protected_ratio: f64,
+    pub(crate) pools: Pools,
 }
 
 impl Default for PolicySettings {
     fn default() -> Self {
-        Self { policy: Policy::default(), protected_ratio: 0.5 }
+        Self {
+            policy: Policy::default(),
+            protected_ratio: 0.5,
+            pools: Pools { high_ratio: 0.5, low_ratio: 0.0 },
+        }
     }
 }
 
@@ -136,6 +145,7 @@ macro_rules! with_rule {
 pub(crate) struct Evictor {
     queues: Queues,
     rule: AnyRule,
+    pools: Pools,
 }
 
 impl Evictor {
@@ -146,7 +156,7 @@ impl Evictor {
             Policy::Clock => AnyRule::Clock(clock::Clock),
             Policy::Adaptive => AnyRule::Adaptive(adaptive::Adaptive::default()),
         };
-        Self { queues: Queues::default(), rule }
+        Self { queues: Queues::default(), rule, pools: settings.pools }
     }
 
     /// The size of each allocation that ordering `slots` slots takes.
@@ -165,8 +175,12 @@ impl Evictor {
     }
 
     #[inline]
-    pub(crate) fn admit(&mut self, slots: &impl Slots, slot: Slot, hash: u64) {
-        slots.set_mark(slot, Mark::default());
+    pub(crate) fn admit(&mut self, slots: &impl Slots, slot: Slot, hash: u64, priority: Priority) {
+        slots.set_mark(slot, Mark::new(priority));
+        if let Some(pool) = self.pools.pool_for(priority) {
+            self.queues.push(slots, pool, slot);
+            return self.pools.spill(&mut self.queues, slots);
+        }
         with_rule!(self, rule => rule.admit(&mut self.queues, slots, slot, hash));
     }
 
@@ -174,18 +188,29 @@ impl Evictor {
     pub(crate) fn readmit(&mut self, slots: &impl Slots, slot: Slot, earned: Mark) {
         slots.set_mark(slot, earned);
         self.queues.push(slots, earned.queue(), slot);
-        self.touch(slots, slot);
     }
 
     #[inline]
     pub(crate) fn touch(&mut self, slots: &impl Slots, slot: Slot) {
+        let mark = slots.mark(slot);
+        // A high-priority entry that has spilled returns to its pool. A low one stays with the
+        // policy, which has its own way to reward use.
+        if matches!(self.rule, AnyRule::Lru(_) | AnyRule::Slru(_))
+            && (mark.priority() == Priority::High || mark.queue() == Queue::LowPool)
+            && let Some(pool) = self.pools.pool_for(mark.priority())
+        {
+            self.queues.move_to(slots, pool, slot);
+            return self.pools.spill(&mut self.queues, slots);
+        }
         with_rule!(self, rule => rule.touch(&mut self.queues, slots, slot));
     }
 
     /// The next to leave. It stays in place until [`Evictor::evict`].
     #[inline]
     pub(crate) fn victim(&mut self, slots: &impl Slots) -> Option<Slot> {
+        self.pools.spill(&mut self.queues, slots);
         with_rule!(self, rule => rule.victim(&mut self.queues, slots))
+            .or_else(|| Pools::victim(&mut self.queues, slots))
     }
 
     #[inline]

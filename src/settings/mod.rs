@@ -23,6 +23,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
+use crate::block::BlockCacheBuilder;
 use crate::{CacheBuilder, GovernorBuilder, Policy};
 
 /// Declares a struct of optional settings, and the builder's method that applies them.
@@ -77,7 +78,24 @@ settings! {
         protected_ratio: f64,
         shard_bits: u32,
         charge_metadata: bool,
+        high_pri_pool_ratio: f64,
+        low_pri_pool_ratio: f64,
+        strict_capacity_limit: bool,
         time_to_live: Duration as "human::duration",
         time_to_idle: Duration as "human::duration",
+    }
+}
+
+settings! {
+    /// The settings of a [`BlockCache`](crate::block::BlockCache).
+    BlockCacheSettings for BlockCacheBuilder {
+        name: String,
+        min_size: u64 as "human::size",
+        max_size: u64 as "human::size",
+        policy: Policy,
+        shard_bits: u32,
+        high_pri_pool_ratio: f64,
+        low_pri_pool_ratio: f64,
+        strict_capacity_limit: bool,
     }
 }

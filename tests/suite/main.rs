@@ -3,6 +3,7 @@
 #[path = "../common/mod.rs"]
 mod common;
 
+mod block;
 mod cache;
 mod expiry;
 mod gate;
@@ -10,6 +11,7 @@ mod governor;
 mod hard_cases;
 mod listener;
 mod loading;
+mod pins;
 mod real_bytes;
 mod reservations;
 #[cfg(feature = "serde")]

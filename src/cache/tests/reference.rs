@@ -17,6 +17,8 @@ pub(super) struct Reference {
     max_entries: usize,
     /// Probation and protected, oldest first. They hold only live entries.
     queues: [Vec<Entry>; 2],
+    /// Pins change what is admitted.
+    pub(super) has_pins: bool,
     /// In seconds.
     now: u64,
     /// Misses and hits.
@@ -32,7 +34,15 @@ fn bytes<'a>(entries: impl IntoIterator<Item = &'a Entry>) -> u64 {
 impl Reference {
     pub(super) fn new(setup: Setup) -> Self {
         let (queues, expired) = Default::default();
-        Self { setup, max_entries: usize::MAX, queues, now: 0, lookups: [0; 2], expired }
+        Self {
+            setup,
+            max_entries: usize::MAX,
+            queues,
+            has_pins: false,
+            now: 0,
+            lookups: [0; 2],
+            expired,
+        }
     }
 
     pub(super) fn entries(&self) -> impl Iterator<Item = &Entry> {
@@ -102,7 +112,7 @@ impl Reference {
             bytes <= max_size && max_size > 0 && self.max_entries > 0 && lifetime != Some(0);
         // Tables take some of the room unless the model is exact.
         let certain = possible && (exact || bytes + 2000 <= max_size);
-        assert!(if admitted { possible } else { !certain });
+        assert!(self.has_pins || if admitted { possible } else { !certain });
         if admitted {
             self.evict_for(bytes, 1);
             let limit = self.after(lifetime.or(time_to_live));

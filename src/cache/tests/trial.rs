@@ -9,7 +9,10 @@ use std::time::Duration;
 
 use super::reference::Reference;
 use super::{Meddling, Operation};
-use crate::{Admission, Cache, InsertOptions, ManualClock, Policy, RemovalCause, Update, Weigh};
+use crate::{
+    Admission, Cache, InsertOptions, ManualClock, Pinned, Policy, Priority, RemovalCause, Update,
+    Weigh,
+};
 
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Setup {
@@ -50,6 +53,7 @@ pub(super) struct Trial {
     /// Every admitted serial, and whether the listener has heard of it.
     admitted: BTreeMap<usize, bool>,
     serials: usize,
+    pins: Vec<Pinned<u16, Value>>,
 }
 
 impl Trial {
@@ -62,6 +66,7 @@ impl Trial {
             .shard_bits(setup.shard_bits)
             .charge_metadata(!setup.exact)
             .inject_evictions(setup.injection, 1)
+            .low_pri_pool_ratio(if setup.shard_bits % 2 == 1 { 0.3 } else { 0.0 })
             .clock(clock.clone())
             .eviction_listener(move |_, value, cause| {
                 log.lock().unwrap().push((value.serial, cause))
@@ -74,7 +79,17 @@ impl Trial {
         }
         let (cache, model) = (cache.build().unwrap(), Reference::new(setup));
         let (copies, admitted) = Default::default();
-        Self { exact: setup.exact, cache, model, clock, copies, heard, admitted, serials: 0 }
+        Self {
+            exact: setup.exact,
+            cache,
+            model,
+            clock,
+            copies,
+            heard,
+            admitted,
+            serials: 0,
+            pins: Vec::new(),
+        }
     }
 
     pub(super) fn run(mut self, operations: Vec<Operation>) {
@@ -84,7 +99,7 @@ impl Trial {
         }
         let stats = self.cache.stats();
         assert_eq!([stats.misses, stats.hits], self.model.lookups);
-        drop(self.cache);
+        drop((self.cache, self.pins));
         let unheard = self.admitted.values().filter(|heard| !**heard).count();
         assert_eq!(self.heard.lock().unwrap().len(), unheard, "each value is announced once");
         assert_eq!(Arc::strong_count(&self.copies), 1, "each value is dropped");
@@ -117,7 +132,9 @@ impl Trial {
             Operation::Get(key) => assert_eq!(serial(cache.get(&key)), self.looked_up(key)),
             Operation::Peek(key) => assert_eq!(serial(cache.peek(&key)), self.model.peek(key)),
             Operation::Insert(key, bytes, lifetime) => {
-                let (value, plain) = (self.value(bytes), InsertOptions::new());
+                let priorities = [Priority::Low, Priority::High, Priority::Bottom];
+                let priority = priorities[if self.exact { 0 } else { self.serials % 3 }];
+                let (value, plain) = (self.value(bytes), InsertOptions::new().priority(priority));
                 let options =
                     lifetime.map_or(plain, |s| plain.time_to_live(Duration::from_secs(s)));
                 let admission = cache.insert_with(key, value.clone(), options);
@@ -161,11 +178,27 @@ impl Trial {
                 cache.retain(|key, _| key % n != 0);
                 self.model.retain(|entry| entry.key % n != 0);
             }
+            Operation::Pin(_) | Operation::InsertPinned(..) if self.exact => {}
+            Operation::Pin(key) => {
+                let pin = cache.get_pinned(&key);
+                assert_eq!(pin.as_ref().map(|value| value.serial), self.looked_up(key));
+                self.pins.extend(pin);
+            }
+            Operation::InsertPinned(key, bytes) => {
+                let value = self.value(bytes);
+                self.pins.push(cache.insert_pinned(key, value.clone()).unwrap());
+                self.model.has_pins = true;
+                assert!(self.stored(key, &value, None));
+            }
+            Operation::Unpin(which) => {
+                which.checked_rem(self.pins.len()).map(|place| self.pins.swap_remove(place));
+            }
             Operation::Iterate => {
                 let mut seen: Vec<_> =
                     cache.iter().map(|(key, value)| (key, value.serial)).collect();
                 let mut held: Vec<_> = self.model.entries().map(|e| (e.key, e.serial)).collect();
-                [&mut seen, &mut held].map(|entries| entries.sort_unstable());
+                seen.sort_unstable();
+                held.sort_unstable();
                 assert_eq!(seen, held);
             }
             Operation::Advance(seconds) => {
@@ -177,13 +210,13 @@ impl Trial {
                 }
             }
             Operation::RemoveExpired => {
-                let expired = cache.len() - self.model.entries().count();
+                let expired = self.unreclaimed().filter(|&serial| !self.is_pinned(serial)).count();
                 assert_eq!(cache.remove_expired(), expired);
             }
             Operation::Clear => {
                 cache.clear();
                 self.model.retain(|_| false);
-                assert_eq!(cache.usage(), 0);
+                assert_eq!(cache.usage(), cache.pinned_usage());
             }
             Operation::SetMaxSize(bytes) => {
                 cache.set_max_size(bytes).unwrap();
@@ -221,7 +254,17 @@ impl Trial {
         }
     }
 
+    fn is_pinned(&self, serial: usize) -> bool {
+        self.pins.iter().any(|value| value.serial == serial)
+    }
+
+    fn unreclaimed(&self) -> impl Iterator<Item = usize> {
+        self.model.expired.iter().copied().filter(|serial| !self.admitted[serial])
+    }
+
     fn compare(&mut self) {
+        self.model.has_pins = !self.pins.is_empty();
+        assert_eq!(self.cache.pinned_usage() > 0, self.model.has_pins);
         let mut evicted = false;
         for (serial, cause) in std::mem::take(&mut *self.heard.lock().unwrap()) {
             assert_eq!(self.admitted.insert(serial, true), Some(false), "announced twice");
@@ -231,13 +274,14 @@ impl Trial {
             );
             if cause == RemovalCause::Capacity && !self.exact {
                 self.model.retain(|entry| entry.serial != serial);
+                assert!(!self.is_pinned(serial), "a pinned entry was evicted");
                 evicted = true;
             }
         }
         let (cache, live) = (&self.cache, self.model.entries().count());
-        let unreclaimed = self.model.expired.iter().filter(|serial| !self.admitted[serial]).count();
-        assert_eq!(cache.len(), live + unreclaimed);
-        assert!(!evicted || unreclaimed == 0, "a live entry went before an expired one");
+        assert_eq!(cache.len(), live + self.unreclaimed().count());
+        let in_order = !evicted || self.unreclaimed().all(|serial| self.is_pinned(serial));
+        assert!(in_order, "a live entry went before an expired one");
         for entry in self.model.entries() {
             assert_eq!(serial(cache.peek(&entry.key)), Some(entry.serial));
         }

@@ -1,0 +1,132 @@
+//! Memory outside the cache that counts against its capacity.
+
+use std::fmt;
+use std::hash::{BuildHasher, Hash};
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+
+use bytesize::ByteSize;
+
+use super::Cache;
+use super::budget::{Budget, Cost, Unit};
+use super::core::Core;
+
+/// No memory is this large, and the budget's sums stay in range below it.
+const MOST: u64 = 1 << 56;
+
+/// Bytes that count against a cache's capacity until this is dropped. Made by [`Cache::charge`].
+#[must_use = "the charge ends when this is dropped"]
+pub struct ExternalCharge {
+    cache: Arc<dyn Chargeable>,
+    bytes: u64,
+}
+
+/// A charge that a cache with a strict limit has no room for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+#[error(
+    "cannot charge the cache {} more: pinned entries and other charges leave {}",
+    ByteSize(*.requested), ByteSize(*.available)
+)]
+#[non_exhaustive]
+pub struct ChargeError {
+    /// The bytes that were to be added.
+    pub requested: u64,
+    /// The bytes that could have been.
+    pub available: u64,
+}
+
+trait Chargeable: Send + Sync {
+    fn budget(&self) -> &Budget;
+    fn evict_for(&self, bytes: u64);
+}
+
+impl<K: Hash, V, S: BuildHasher> Chargeable for Core<K, V, S>
+where
+    Self: Send + Sync,
+{
+    fn budget(&self) -> &Budget {
+        &self.budget
+    }
+
+    fn evict_for(&self, bytes: u64) {
+        self.make_up_for(Cost { bytes, entries: 0 });
+    }
+}
+
+impl ExternalCharge {
+    /// The bytes charged.
+    pub fn size(&self) -> u64 {
+        self.bytes
+    }
+
+    /// Charges `bytes` more, and evicts for them before returning.
+    ///
+    /// # Errors
+    /// Under a strict limit, if they would not fit with everything unpinned evicted. The charge is
+    /// then unchanged, and nothing was evicted.
+    pub fn grow(&mut self, bytes: u64) -> Result<(), ChargeError> {
+        let budget = self.cache.budget();
+        let held = budget.held(Unit::Bytes);
+        if bytes > MOST.saturating_sub(held) || !budget.hold(Unit::Bytes, bytes, budget.is_strict())
+        {
+            let available = budget.limit(Unit::Bytes).min(MOST).saturating_sub(held);
+            return Err(ChargeError { requested: bytes, available });
+        }
+        budget.external.fetch_add(bytes, Relaxed);
+        budget.refund(Unit::Bytes, -(bytes as i64));
+        self.bytes += bytes;
+        self.cache.evict_for(bytes);
+        Ok(())
+    }
+
+    /// Charges `bytes` less, down to zero.
+    pub fn shrink(&mut self, bytes: u64) {
+        let (budget, bytes) = (self.cache.budget(), bytes.min(self.bytes));
+        self.bytes -= bytes;
+        budget.external.fetch_sub(bytes, Relaxed);
+        budget.release(bytes);
+    }
+
+    /// Grows or shrinks the charge to `bytes`.
+    ///
+    /// # Errors
+    /// As for [`grow`](Self::grow).
+    pub fn resize(&mut self, bytes: u64) -> Result<(), ChargeError> {
+        self.shrink(self.bytes.saturating_sub(bytes));
+        self.grow(bytes - self.bytes)
+    }
+}
+
+impl Drop for ExternalCharge {
+    fn drop(&mut self) {
+        self.shrink(self.bytes);
+    }
+}
+
+impl fmt::Debug for ExternalCharge {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("ExternalCharge").field("bytes", &self.bytes).finish_non_exhaustive()
+    }
+}
+
+impl<K, V, S> Cache<K, V, S> {
+    /// Counts `bytes` of other memory, such as a memtable, against this cache's capacity, so that
+    /// one figure bounds both. Entries are evicted to make the room.
+    ///
+    /// # Errors
+    /// As for [`ExternalCharge::grow`].
+    pub fn charge(&self, bytes: u64) -> Result<ExternalCharge, ChargeError>
+    where
+        K: Hash + Send + Sync + 'static,
+        V: Send + Sync + 'static,
+        S: BuildHasher + Send + Sync + 'static,
+    {
+        let mut charge = ExternalCharge { cache: self.core.clone(), bytes: 0 };
+        charge.grow(bytes).map(|()| charge)
+    }
+
+    /// The part of [`usage`](Self::usage) in [external charges](Self::charge).
+    pub fn external_usage(&self) -> u64 {
+        self.core.budget.external.load(Relaxed)
+    }
+}
