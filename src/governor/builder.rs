@@ -9,7 +9,7 @@ use super::settings::Settings;
 use super::{Governor, runner};
 use crate::Error;
 use crate::clock::{Clock, SharedClock};
-use crate::memory::{ConfiguredLimit, LimitSource, MemorySource, SystemMemory};
+use crate::memory::{ConfiguredLimit, LimitSource, MemorySource, SystemMemory, refuse_unasked_huge_pages};
 
 /// The settings of a [`Governor`]. Made by [`Governor::builder`].
 #[derive(Clone)]
@@ -20,6 +20,7 @@ pub struct GovernorBuilder {
     history_window: Duration,
     tick: Duration,
     max_wait: Duration,
+    allow_huge_pages: bool,
     clock: SharedClock,
     source: Option<Arc<dyn MemorySource>>,
 }
@@ -32,6 +33,7 @@ impl GovernorBuilder {
             history_window: Duration::from_secs(1),
             tick: Duration::from_millis(50),
             max_wait: Duration::from_secs(5),
+            allow_huge_pages: false,
             clock: SharedClock::default(),
             source: None,
         }
@@ -67,6 +69,15 @@ impl GovernorBuilder {
         Self { max_wait, ..self }
     }
 
+    /// Whether to leave transparent huge pages on where the kernel's mode is `always`.
+    ///
+    /// By default [`start`](Self::start) turns them off for this process and its children. A huge
+    /// page stays charged until all of it is free, so with them the caches must give up far more,
+    /// and the limit may not hold.
+    pub fn allow_huge_pages(self, allow_huge_pages: bool) -> Self {
+        Self { allow_huge_pages, ..self }
+    }
+
     /// The clock on which the history window is measured.
     pub fn clock(self, clock: impl Clock) -> Self {
         Self { clock: SharedClock::new(clock), ..self }
@@ -84,7 +95,12 @@ impl GovernorBuilder {
     /// If a setting or `BELLOWS_LIMIT` is invalid, a governor is already running, or the system
     /// refuses a thread.
     pub fn start(self) -> Result<Governor, Error> {
-        runner::start(self.max_wait, self.check()?)
+        let refuses_huge_pages = !self.allow_huge_pages && self.source.is_none();
+        let governor = runner::start(self.max_wait, self.check()?)?;
+        if refuses_huge_pages {
+            refuse_unasked_huge_pages();
+        }
+        Ok(governor)
     }
 
     /// Builds a governor that has no thread and no gate, and acts only when it is

@@ -175,12 +175,7 @@ fn reclaimable_v2(stat: &str) -> Option<u64> {
         ["active_file", "inactive_file", "file_dirty", "file_writeback", "slab_reclaimable"],
     );
     let clean_files = active?.saturating_add(inactive?).saturating_sub(sum([dirty, writeback]));
-    // The purged part of a huge page stays charged, and on the anonymous lists, until pressure
-    // makes the kernel split the page. Counting it would make every purge look useless.
-    let [active, inactive, anon, shmem, swap] =
-        fields(stat, ["active_anon", "inactive_anon", "anon", "shmem", "swapcached"]);
-    let unmapped = sum([active, inactive]).saturating_sub(sum([Some(anon?), shmem, swap]));
-    Some(sum([Some(clean_files), slab, Some(unmapped)]))
+    Some(sum([Some(clean_files), slab]))
 }
 
 /// Version 1 does not tell reclaimable kernel memory from the rest, so its usage is no starting

@@ -38,3 +38,13 @@ pub(crate) fn free_and_return<T>(mut array: Box<[T]>) {
         unsafe { libc::madvise(start.add(skipped).cast(), length, libc::MADV_DONTNEED) };
     }
 }
+
+/// Stops the kernel from giving this process, and its children, transparent huge pages.
+pub(super) fn disable_huge_pages() {
+    #[cfg(target_os = "linux")]
+    // SAFETY: this option takes integers only, and changes no memory's contents.
+    unsafe {
+        let (on, unused): (libc::c_ulong, libc::c_ulong) = (1, 0);
+        libc::prctl(libc::PR_SET_THP_DISABLE, on, unused, unused, unused);
+    }
+}

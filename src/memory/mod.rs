@@ -23,4 +23,4 @@ pub(crate) use limit::ConfiguredLimit;
 #[cfg(feature = "serde")]
 pub(crate) use limit::parse_size;
 pub use reading::{HeapStats, LimitSource, MemorySource, Reading};
-pub(crate) use system::SystemMemory;
+pub(crate) use system::{SystemMemory, refuse_unasked_huge_pages};

@@ -185,12 +185,12 @@ fn only_what_the_kernel_cannot_reclaim_is_charged() {
             ("file_writeback", 1),
             ("x", 9),
         ],
-        // 16 MiB on the anonymous lists is the purged part of huge pages.
+        // 16 MiB on the anonymous lists is the purged part of huge pages, which is charged.
         [("slab_reclaimable", 50), ("active_anon", 36), ("inactive_anon", 100), ("y", 9), ("z", 9)],
     ];
     tree.write("sys/fs/cgroup/pod/app/memory.stat", mib_stat(stat.as_flattened()));
     tree.write("sys/fs/cgroup/pod/app/memory.current", (396 * MIB).to_string());
-    assert_eq!(tree.figures().1, 100 + 20 + 7 + 3 + 4 + 1);
+    assert_eq!(tree.figures().1, 100 + 20 + 7 + 3 + 4 + 1 + 16);
 
     let tree = Tree::new("4:memory:/\n", V1_MOUNT);
     tree.v1("sys/fs/cgroup/memory", 512 * MIB, 0);

@@ -64,6 +64,7 @@ settings! {
         history_window: Duration as "human::duration",
         tick: Duration as "human::duration",
         max_wait: Duration as "human::duration",
+        allow_huge_pages: bool,
     }
 }
 
