@@ -3,6 +3,7 @@
 mod accounting;
 mod gate;
 mod loading;
+mod lookahead;
 mod operations;
 mod pins;
 mod readers;

@@ -8,10 +8,12 @@ mod clock;
 mod error;
 mod governor;
 mod memory;
+pub mod page;
 mod policy;
 #[cfg(feature = "serde")]
 pub mod settings;
 mod sync;
+mod telemetry;
 
 pub use allocator::Allocator;
 pub use cache::{
@@ -28,3 +30,5 @@ pub use governor::{
 };
 pub use memory::{Compactor, HeapStats, LimitSource, MemorySource, Reading, allocation_size};
 pub use policy::{Policy, Priority};
+#[cfg(feature = "metrics")]
+pub use telemetry::publish_metrics;

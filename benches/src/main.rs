@@ -12,6 +12,7 @@ mod blocks;
 mod governor;
 mod harness;
 mod keys;
+mod pages;
 mod peers;
 mod squeeze;
 mod throughput;
@@ -30,6 +31,7 @@ const BENCHMARKS: &[Benchmark] = &[
     ("squeeze", squeeze::run),
     ("governor", governor::run),
     ("blocks", blocks::run),
+    ("pages", pages::run),
 ];
 
 /// Runs bellows-cache beside its peers. Nothing else should be running.

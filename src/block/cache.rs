@@ -6,7 +6,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 
 use super::primary::{NoPrimary, pinned_block};
-use super::stats::{LiveStats, count};
+use super::stats::LiveStats;
 use super::{
     Block, BlockCacheBuilder, BlockKey, BlockKind, BlockStats, Demoter, FileId, PrimaryCache,
 };
@@ -53,7 +53,7 @@ struct Tiers {
     /// The cache behind `primary`, if it is ours.
     own: Option<Cache<BlockKey, Bytes>>,
     second: Option<Demoter>,
-    stats: LiveStats,
+    stats: Arc<LiveStats>,
 }
 
 impl BlockCache {
@@ -72,12 +72,9 @@ impl BlockCache {
         own: Option<Cache<BlockKey, Bytes>>,
         second: Option<Demoter>,
     ) -> Self {
-        Self(Arc::new(Tiers {
-            primary: Box::new(primary),
-            own,
-            second,
-            stats: LiveStats::default(),
-        }))
+        let stats = Arc::<LiveStats>::default();
+        crate::telemetry::enlist("block", own.as_ref().map_or("", Cache::name), &stats);
+        Self(Arc::new(Tiers { primary: Box::new(primary), own, second, stats }))
     }
 
     /// The first tier, for its usage, its bounds, its strict limit and [`Cache::charge`]. It is
@@ -111,22 +108,22 @@ impl BlockCache {
         // Even a hit can evict, to pay for its pin.
         second.as_ref().map(Demoter::begin_operation);
         if let Some(block) = primary.get(key) {
-            count(&counters.hits, 1);
-            count(&counters.bytes_read, block.len());
+            counters.hits.add(1);
+            counters.bytes_read.add(block.len() as u64);
             return Ok(block);
         }
-        count(&counters.misses, 1);
+        counters.misses.add(1);
         let (mut promotion, mut fetched) = (None, false);
         let fetch = || {
             fetched = true;
             let Some(second) = second else { return load().map(B::into) };
             let began = second.begin_operation();
             if let Some(bytes) = second.tier().get(key) {
-                count(&counters.second_tier_hits, 1);
+                counters.second_tier_hits.add(1);
                 promotion = Some((second, began));
                 return Ok(bytes);
             }
-            count(&counters.second_tier_misses, 1);
+            counters.second_tier_misses.add(1);
             let bytes = load()?.into();
             // The load was slow, and the evictions are yet to come.
             second.begin_operation();
@@ -163,10 +160,10 @@ impl BlockCache {
     fn count_add(&self, kind: BlockKind, block: &Block) {
         let counters = self.0.stats.of(kind);
         if block.is_cached() {
-            count(&counters.adds, 1);
-            count(&counters.bytes_written, block.len());
+            counters.adds.add(1);
+            counters.bytes_written.add(block.len() as u64);
         } else {
-            count(&counters.add_failures, 1);
+            counters.add_failures.add(1);
         }
     }
 

@@ -58,7 +58,7 @@ impl<K, V, S, W> CacheBuilder<K, V, S, W> {
 
     /// The capacity in bytes that an elastic cache keeps under any pressure. The default is 0.
     pub fn min_size(mut self, bytes: u64) -> Self {
-        self.options.min_size = bytes;
+        self.options.min_size = Some(bytes);
         self
     }
 

@@ -70,6 +70,7 @@ where
 {
     pub(super) fn launch(core: Core<K, V, S>, options: &Options) -> Result<Self, Error> {
         let core = Arc::new(core);
+        crate::telemetry::enlist("cache", &core.name, &core);
         let registration = options
             .governor
             .as_ref()
@@ -108,6 +109,14 @@ impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
         V: Clone,
     {
         self.core.peek(key, V::clone)
+    }
+
+    /// [`peek`](Self::peek) with no clone.
+    pub(crate) fn peek_with<Q, R>(&self, key: &Q, read: impl FnOnce(&V) -> R) -> Option<R>
+    where
+        Q: Hash + Equivalent<K> + ?Sized,
+    {
+        self.core.peek(key, read)
     }
 
     /// Whether there is a value under `key`. Neither the policy nor the statistics learn of it.

@@ -113,7 +113,7 @@ impl<K: Hash + Eq, V: Clone, S: BuildHasher> Cache<K, V, S> {
     }
 
     /// Waits out other callers' loads of `key`, until there is a value or it is our turn.
-    pub(super) async fn await_turn(&self, mut key: K) -> Result<V, Ticket<'_, K, V, S>> {
+    pub(crate) async fn await_turn(&self, mut key: K) -> Result<V, Ticket<'_, K, V, S>> {
         loop {
             match self.claim(key) {
                 Claim::Cached(value) => return Ok(value),

@@ -44,6 +44,8 @@ pub use external::{ChargeError, ExternalCharge};
 pub(crate) use forward::forward_settings;
 pub use handle::Cache;
 pub use hasher::{DefaultHashBuilder, DefaultHasher};
+pub(crate) use injection::Injection;
+pub(crate) use loading::{Claim, Ticket};
 pub use pinned::{Pinned, Refused};
 pub use stats::{Admission, Evictions, RemovalCause, Stats};
 pub use store::InsertOptions;

@@ -22,7 +22,7 @@ const SMALLEST_SHARD_ENTRIES: u64 = 2048;
 pub(crate) struct Options {
     pub(crate) name: String,
     pub(crate) governor: Option<Governor>,
-    pub(crate) min_size: u64,
+    pub(crate) min_size: Option<u64>,
     pub(crate) max_size: Option<u64>,
     pub(crate) max_entries: Option<usize>,
     pub(crate) policy: PolicySettings,
@@ -41,7 +41,7 @@ impl Default for Options {
         Self {
             name: String::new(),
             governor: None,
-            min_size: 0,
+            min_size: None,
             max_size: None,
             max_entries: None,
             policy: PolicySettings::default(),
@@ -68,7 +68,7 @@ impl Options {
             return Err(Error::setting("max_size", problem));
         }
         let bounds = Bounds {
-            min_size: self.min_size,
+            min_size: self.min_size.unwrap_or(0),
             max_size: self.max_size.unwrap_or(u64::MAX),
             max_entries: self.max_entries.unwrap_or(usize::MAX),
             granted: u64::MAX,

@@ -1,5 +1,9 @@
 //! What a cache has done, and the reasons that it gives.
 
+use super::budget::Unit;
+use super::core::Core;
+use crate::telemetry::{Figure, Measured, Report};
+
 /// What became of an insert. It may be ignored.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 #[non_exhaustive]
@@ -143,5 +147,46 @@ impl Counters {
         stats.evictions.replaced += left(RemovalCause::Replaced);
         stats.evictions.removed += left(RemovalCause::Removed);
         stats.evictions.injected += left(RemovalCause::Injected);
+    }
+}
+
+impl<K: 'static, V: 'static, S: 'static> Measured for Core<K, V, S>
+where
+    Self: Send + Sync,
+{
+    fn measure(&self, report: &mut Report<'_>) {
+        let stats = self.stats();
+        for (name, count) in [
+            ("hits", stats.hits),
+            ("misses", stats.misses),
+            ("inserts", stats.inserts),
+            ("rejections", stats.rejections),
+            ("inserted_bytes", stats.inserted_bytes),
+            ("evicted_bytes", stats.evicted_bytes),
+            ("resizes", stats.resizes),
+        ] {
+            report(&format!("bellows_cache_{name}_total"), &[], Figure::Counter(count));
+        }
+        let Evictions { capacity, memory_pressure, expired, replaced, removed, injected } =
+            stats.evictions;
+        let causes = ["capacity", "memory_pressure", "expired", "replaced", "removed", "injected"];
+        for (cause, count) in causes.into_iter().zip([
+            capacity,
+            memory_pressure,
+            expired,
+            replaced,
+            removed,
+            injected,
+        ]) {
+            report("bellows_cache_evictions_total", &[("cause", cause)], Figure::Counter(count));
+        }
+        for (name, value) in [
+            ("entries", stats.entries as u64),
+            ("usage_bytes", stats.usage),
+            ("capacity_bytes", stats.capacity),
+            ("held_bytes", self.budget.held(Unit::Bytes)),
+        ] {
+            report(&format!("bellows_cache_{name}"), &[], Figure::Gauge(value as f64));
+        }
     }
 }

@@ -9,7 +9,9 @@ use super::settings::Settings;
 use super::{Governor, runner};
 use crate::Error;
 use crate::clock::{Clock, SharedClock};
-use crate::memory::{ConfiguredLimit, LimitSource, MemorySource, SystemMemory, refuse_unasked_huge_pages};
+use crate::memory::{
+    ConfiguredLimit, LimitSource, MemorySource, SystemMemory, refuse_unasked_huge_pages,
+};
 
 /// The settings of a [`Governor`]. Made by [`Governor::builder`].
 #[derive(Clone)]

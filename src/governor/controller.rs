@@ -287,7 +287,8 @@ impl Controller {
             gate_wait_time,
             panics: self.shared.roster.panics.load(Relaxed),
         });
-        let _previous = std::mem::replace(&mut *self.shared.snapshot.lock(), snapshot);
+        let previous = std::mem::replace(&mut *self.shared.snapshot.lock(), Arc::clone(&snapshot));
+        super::telemetry::trace(&previous, &snapshot);
         self.shared.pressure.set_if(Some(pressure), |old| old.is_some_and(|old| old != pressure));
     }
 }

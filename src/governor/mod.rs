@@ -21,6 +21,7 @@ mod settings;
 mod shared;
 mod snapshot;
 mod survey;
+mod telemetry;
 mod untouched;
 
 use std::fmt;

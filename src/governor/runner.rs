@@ -67,6 +67,7 @@ pub(super) fn start(max_wait: Duration, settings: Settings) -> Result<Governor, 
         .spawn(move || run(controller, &shared, gate, tick))
         .map_err(Error::Spawn)?;
     allocator::attach(gate);
+    crate::telemetry::enlist("", "", &governor.0.0);
     running.handle = Arc::downgrade(&governor.0);
     Ok(governor)
 }

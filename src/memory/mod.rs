@@ -4,6 +4,7 @@
 
 mod cgroup;
 mod compactor;
+pub(crate) mod files;
 pub(crate) mod fork;
 pub(crate) mod jemalloc;
 mod libc_calls;

@@ -120,13 +120,13 @@ fn host(meminfo: &str) -> Option<(u64, u64)> {
     Some((total, total.saturating_sub(available?)))
 }
 
-/// Opts out of huge pages if the kernel hands them out unasked.
+/// Opts out of huge pages if the kernel hands them out unasked, or will not say.
 ///
 /// A huge page stays charged in full after most of it has been purged. The kernel means to split
 /// such pages under pressure, but Linux 6.1 was seen to kill the process first.
 pub(crate) fn refuse_unasked_huge_pages() {
     let mut mode = SysFile::new("/sys/kernel/mm/transparent_hugepage/enabled".into());
-    if mode.parse(|text| Some(text.contains("[always]"))).unwrap_or(false) {
+    if mode.parse(|text| Some(text.contains("[always]"))).unwrap_or(true) {
         libc_calls::disable_huge_pages();
     }
 }

@@ -24,6 +24,7 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use crate::block::BlockCacheBuilder;
+use crate::page::PageCacheBuilder;
 use crate::{CacheBuilder, GovernorBuilder, Policy};
 
 /// Declares a struct of optional settings, and the builder's method that applies them.
@@ -98,5 +99,19 @@ settings! {
         high_pri_pool_ratio: f64,
         low_pri_pool_ratio: f64,
         strict_capacity_limit: bool,
+    }
+}
+
+settings! {
+    /// The settings of a [`PageCache`](crate::page::PageCache).
+    PageCacheSettings for PageCacheBuilder {
+        name: String,
+        min_size: u64 as "human::size",
+        max_size: u64 as "human::size",
+        block_size: u64 as "human::size",
+        lookahead_blocks: usize,
+        policy: Policy,
+        protected_ratio: f64,
+        shard_bits: u32,
     }
 }

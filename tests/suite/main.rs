@@ -11,6 +11,7 @@ mod governor;
 mod hard_cases;
 mod listener;
 mod loading;
+mod page;
 mod pins;
 mod real_bytes;
 mod reservations;

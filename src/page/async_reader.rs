@@ -1,0 +1,249 @@
+//! Reading one object through the cache. The blocking reader runs on this too.
+
+use std::ops::Range;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::{fmt, io};
+
+use bytes::{Buf, Bytes};
+
+use super::fetch::fetch;
+use super::key::{Object, Page, PageKey, PageRef};
+use super::{AsyncSource, CacheMode, ObjectInfo, PageCache};
+use crate::cache::{Claim, Injection, Ticket};
+use crate::{DefaultHashBuilder, InsertOptions};
+
+type BlockTicket<'a> = Ticket<'a, PageKey, Page, DefaultHashBuilder>;
+
+enum Found {
+    /// One whole block.
+    Cached(Bytes),
+    /// Whole blocks.
+    Fetched(Vec<Bytes>),
+    /// Bytes from where the read stands.
+    Exact(Bytes),
+}
+
+/// Positional reads of one version of one object, on any executor. Made by
+/// [`PageCache::async_reader`].
+///
+/// Dropping a read's future cancels its request, and another reader that waits for it takes over.
+pub struct AsyncReader<S> {
+    pages: PageCache,
+    source: S,
+    object: Arc<Object>,
+    mode: CacheMode,
+    injection: Option<Injection>,
+    /// Many small reads of one block are one use of it, or a scan would look hot.
+    last_block: AtomicU64,
+}
+
+impl<S: AsyncSource> AsyncReader<S> {
+    pub(super) fn new(
+        pages: PageCache,
+        source: S,
+        mode: CacheMode,
+        injection: Option<Injection>,
+    ) -> Self {
+        let object = Object::new(source.info().clone());
+        Self { pages, source, object, mode, injection, last_block: u64::MAX.into() }
+    }
+
+    /// The object and version that this reads.
+    pub fn info(&self) -> &ObjectInfo {
+        &self.object.info
+    }
+
+    /// Fills `buffer` from `offset` on, and returns how many bytes that was. They are fewer only at
+    /// the end of the object.
+    ///
+    /// # Errors
+    /// The source's, or [`UnexpectedEof`](io::ErrorKind::UnexpectedEof) if it came up short.
+    pub async fn read_at(&self, buffer: &mut [u8], offset: u64) -> io::Result<usize> {
+        let range = self.clip(offset..offset.saturating_add(buffer.len() as u64));
+        let mut filled = 0;
+        self.visit(range, |piece| {
+            buffer[filled..][..piece.len()].copy_from_slice(&piece);
+            filled += piece.len();
+        })
+        .await?;
+        Ok(filled)
+    }
+
+    /// The part of `range` that lies within the object. If that is in one block, nothing is copied,
+    /// and the result keeps the whole block in memory.
+    ///
+    /// # Errors
+    /// As for [`read_at`](Self::read_at).
+    pub async fn read_bytes(&self, range: Range<u64>) -> io::Result<Bytes> {
+        let range = self.clip(range);
+        if range.is_empty() || range.end <= self.block_end(range.start) {
+            let mut only = Bytes::new();
+            return self.visit(range, |piece| only = piece).await.map(|()| only);
+        }
+        let mut joined = Vec::new();
+        joined.try_reserve_exact(usize::try_from(range.end - range.start).unwrap_or(usize::MAX))?;
+        self.visit(range, |piece| joined.extend_from_slice(&piece)).await?;
+        Ok(joined.into())
+    }
+
+    fn clip(&self, range: Range<u64>) -> Range<u64> {
+        range.start..range.end.min(self.info().size())
+    }
+
+    /// Where the block that holds `offset` ends.
+    pub(super) fn block_end(&self, offset: u64) -> u64 {
+        self.blocks(offset / self.pages.block_size(), 1).end
+    }
+
+    /// The bytes of `count` blocks from block `first` on.
+    fn blocks(&self, first: u64, count: u64) -> Range<u64> {
+        let size = self.pages.block_size();
+        self.clip(first.saturating_mul(size)..first.saturating_add(count).saturating_mul(size))
+    }
+
+    /// Zero past the end.
+    fn block_bytes(&self, index: u64) -> u64 {
+        let range = self.blocks(index, 1);
+        range.end.saturating_sub(range.start)
+    }
+
+    /// Hands `range`, which must lie within the object, to `take` in pieces, in order.
+    pub(super) async fn visit(
+        &self,
+        mut range: Range<u64>,
+        mut take: impl FnMut(Bytes),
+    ) -> io::Result<()> {
+        while !range.is_empty() {
+            let index = range.start / self.pages.block_size();
+            let mut start = index * self.pages.block_size();
+            let mut serve = |range: &mut Range<u64>, start: u64, mut block: Bytes| {
+                let end = range.end.min(start + block.len() as u64);
+                block.truncate((end - start) as usize);
+                block.advance((range.start - start) as usize);
+                take(block);
+                end - std::mem::replace(&mut range.start, end)
+            };
+            let found = match self.find(index) {
+                Some(block) => Found::Cached(block),
+                // Boxed, so that a hit does not pay for building this future's large state.
+                None => Box::pin(self.miss(index, range.clone())).await?,
+            };
+            let stats = &self.pages.0.stats;
+            match found {
+                Found::Cached(block) => {
+                    stats.hits.add(1);
+                    stats.bytes_from_cache.add(serve(&mut range, start, block));
+                }
+                Found::Exact(bytes) => {
+                    start = range.start;
+                    serve(&mut range, start, bytes);
+                }
+                Found::Fetched(blocks) => {
+                    for block in blocks {
+                        serve(&mut range, start, block);
+                        start = range.start;
+                    }
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// Looks for one block, and tells the policy if this is a new use of it.
+    fn find(&self, index: u64) -> Option<Bytes> {
+        let (pages, key) = (&*self.pages.0, PageRef(&self.object, index));
+        if self.mode == CacheMode::Bypass {
+            return None;
+        }
+        if self.injection.as_ref().is_some_and(Injection::strikes) {
+            pages.stats.injected_evictions.add(pages.blocks.invalidate(&key).into());
+        }
+        let found = pages.blocks.peek_with(&key, |page| (page.bytes.clone(), page.mark_read()));
+        let is_first_read = found.as_ref().is_some_and(|(_, first)| *first);
+        if is_first_read {
+            pages.stats.lookahead_used.add(1);
+        }
+        if self.mode == CacheMode::Use && self.last_block.load(Relaxed) != index {
+            self.last_block.store(index, Relaxed);
+            // Fetching it ahead already counted as its first use.
+            if !is_first_read {
+                pages.blocks.read(&key, |_| ());
+            }
+        }
+        found.map(|(bytes, _)| bytes)
+    }
+
+    /// Gets at least block `index`, the first of `range`.
+    async fn miss(&self, index: u64, range: Range<u64>) -> io::Result<Found> {
+        let pages = &*self.pages.0;
+        let wanted = (range.end - 1) / pages.block_size + 1 - index;
+        if self.mode != CacheMode::Use || self.block_bytes(index) >= pages.blocks.capacity() {
+            return self.pass_through(index, wanted, range).await.map(Found::Exact);
+        }
+        match pages.blocks.await_turn(PageKey(Arc::clone(&self.object), index)).await {
+            Ok(page) => Ok(Found::Cached(self.find(index).unwrap_or(page.bytes))),
+            Err(ticket) => self.fetch_run(index, wanted, ticket).await.map(Found::Fetched),
+        }
+    }
+
+    /// Fetches the start of `range` and no more, since nothing will be stored.
+    async fn pass_through(&self, index: u64, wanted: u64, range: Range<u64>) -> io::Result<Bytes> {
+        let (pages, mut count) = (&*self.pages.0, wanted.min(self.pages.0.lookahead));
+        if self.mode != CacheMode::Bypass {
+            let is_cached =
+                |next: &u64| pages.blocks.contains_key(&PageRef(&self.object, index + next));
+            count = (1..count).find(is_cached).unwrap_or(count);
+            pages.stats.misses.add(count);
+        }
+        let range = range.start..range.end.min(self.blocks(index, count).end);
+        Ok(fetch(&self.source, range, u64::MAX, &pages.stats).await?.pop().unwrap_or_default())
+    }
+
+    /// Fetches and stores the missing blocks from `index` on, and returns the `wanted` first ones.
+    /// It waits for nobody while it holds tickets, so overlapping readers cannot deadlock.
+    async fn fetch_run(
+        &self,
+        index: u64,
+        wanted: u64,
+        first: BlockTicket<'_>,
+    ) -> io::Result<Vec<Bytes>> {
+        let (pages, mut tickets) = (&*self.pages.0, vec![first]);
+        let bytes_of = |index| self.block_bytes(index);
+        let mut in_flight = pages.blocks.charge(bytes_of(index)).map_err(io::Error::other)?;
+        for next in (index + 1..).take(pages.lookahead as usize - 1) {
+            // Beyond half, lookahead would push out the blocks that it had just fetched.
+            let has_room =
+                pages.blocks.external_usage() + bytes_of(next) <= pages.blocks.capacity() / 2;
+            if bytes_of(next) == 0 || !has_room {
+                break;
+            }
+            let Claim::Mine(ticket) = pages.blocks.claim(PageKey(Arc::clone(&self.object), next))
+            else {
+                break;
+            };
+            tickets.push(ticket);
+            in_flight.grow(bytes_of(next)).map_err(io::Error::other)?;
+        }
+        let range = self.blocks(index, tickets.len() as u64);
+        pages.stats.misses.add(wanted.min(tickets.len() as u64));
+        let mut blocks = fetch(&self.source, range, pages.block_size, &pages.stats).await?;
+        for (place, (ticket, bytes)) in (0..).zip(tickets.into_iter().zip(&blocks)) {
+            let (ahead, bytes) = (place >= wanted, bytes.clone());
+            in_flight.shrink(bytes.len() as u64);
+            let stored = ticket.fulfil(&Page { bytes, unread: ahead.into() }, InsertOptions::new());
+            pages
+                .stats
+                .lookahead_wasted
+                .add((ahead && !stored.is_some_and(|a| a.is_admitted())).into());
+        }
+        blocks.truncate(usize::try_from(wanted).unwrap_or(usize::MAX));
+        Ok(blocks)
+    }
+}
+
+impl<S> fmt::Debug for AsyncReader<S> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("AsyncReader").field("info", &self.object.info).finish_non_exhaustive()
+    }
+}

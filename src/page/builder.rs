@@ -1,0 +1,69 @@
+//! Setting up a page cache.
+
+use std::sync::Arc;
+
+use super::PageCache;
+use super::key::{Page, PageKey};
+use super::stats::LiveStats;
+use crate::cache::forward_settings;
+use crate::{Cache, CacheBuilder, Error, Policy};
+
+const DEFAULT_MIN_SIZE: u64 = 100 << 20;
+const LARGEST_BLOCK: u64 = 1 << 30;
+
+/// The settings of a [`PageCache`].
+///
+/// The default policy is `Slru`, over 4 shards. The default `min_size` is 100 MiB, or `max_size` if
+/// that is smaller. A `max_size` of 0 switches the cache off, and reads pass through.
+#[derive(Debug)]
+#[must_use]
+pub struct PageCacheBuilder {
+    cache: CacheBuilder<PageKey, Page>,
+    block_size: u64,
+    lookahead_blocks: usize,
+}
+
+impl PageCacheBuilder {
+    pub(super) fn new() -> Self {
+        let cache = Cache::builder().policy(Policy::Slru).shard_bits(2);
+        Self { cache, block_size: 1 << 20, lookahead_blocks: 16 }
+    }
+
+    forward_settings! {
+        protected_ratio(ratio: f64);
+    }
+
+    /// The unit of caching in bytes, from 1 to 1 GiB. It need not be a power of two. The default is
+    /// 1 MiB.
+    pub fn block_size(self, block_size: u64) -> Self {
+        Self { block_size, ..self }
+    }
+
+    /// The most blocks that one request fetches, the missed one included. The default is 16, and 0
+    /// counts as 1. Blocks in flight are kept to half the capacity, which may narrow it.
+    pub fn lookahead_blocks(self, lookahead_blocks: usize) -> Self {
+        Self { lookahead_blocks, ..self }
+    }
+
+    /// Builds the page cache.
+    ///
+    /// # Errors
+    /// If the block size is out of range, or as for [`CacheBuilder::build`].
+    pub fn build(self) -> Result<PageCache, Error> {
+        let Self { mut cache, block_size, lookahead_blocks } = self;
+        if !(1..=LARGEST_BLOCK).contains(&block_size) {
+            return Err(Error::setting(
+                "block_size",
+                format!("{block_size} is not from 1 to 1 GiB"),
+            ));
+        }
+        let max_size = cache.options.max_size.unwrap_or(u64::MAX);
+        cache.options.min_size.get_or_insert(DEFAULT_MIN_SIZE.min(max_size));
+        let stats = Arc::new(LiveStats::default());
+        let counters = Arc::clone(&stats);
+        let cache = cache.eviction_listener(move |_, page, _| {
+            counters.lookahead_wasted.add(page.mark_read().into());
+        });
+        Ok(PageCache::new(cache.build()?, stats, block_size, lookahead_blocks.max(1) as u64))
+    }
+}

@@ -1,0 +1,132 @@
+//! The handle.
+
+use std::io;
+use std::path::Path;
+use std::sync::Arc;
+
+use super::key::{Object, Page, PageKey, PageRef};
+use super::source::Blocking;
+use super::stats::LiveStats;
+use super::{
+    AsyncReader, AsyncSource, FileSource, ObjectInfo, PageCacheBuilder, PageStats, Reader,
+    ReaderOptions, Source,
+};
+use crate::{Cache, Error, telemetry};
+
+/// A cache of blocks of files and remote objects. This is a handle: clones refer to the same cache.
+#[derive(Clone, Debug)]
+pub struct PageCache(pub(super) Arc<Pages>);
+
+#[derive(Debug)]
+pub(super) struct Pages {
+    pub(super) blocks: Cache<PageKey, Page>,
+    pub(super) stats: Arc<LiveStats>,
+    pub(super) block_size: u64,
+    pub(super) lookahead: u64,
+}
+
+impl telemetry::Measured for Pages {
+    fn measure(&self, report: &mut telemetry::Report<'_>) {
+        self.stats.report("bellows_page", &[], report);
+    }
+}
+
+impl PageCache {
+    /// The default settings, to be changed and built.
+    pub fn builder() -> PageCacheBuilder {
+        PageCacheBuilder::new()
+    }
+
+    pub(super) fn new(
+        blocks: Cache<PageKey, Page>,
+        stats: Arc<LiveStats>,
+        block_size: u64,
+        lookahead: u64,
+    ) -> Self {
+        let pages = Arc::new(Pages { blocks, stats, block_size, lookahead });
+        telemetry::enlist("page", pages.blocks.name(), &pages);
+        Self(pages)
+    }
+
+    /// Opens a local file, as it is now. See [`FileSource`] for when a change is noticed.
+    ///
+    /// # Errors
+    /// As for [`FileSource::open`].
+    pub fn open(&self, path: impl AsRef<Path>) -> io::Result<Reader> {
+        self.reader(FileSource::open(path)?, ReaderOptions::new())
+    }
+
+    /// A blocking reader of `source`.
+    ///
+    /// # Errors
+    /// [`InvalidInput`](io::ErrorKind::InvalidInput) if an option is invalid.
+    pub fn reader(&self, source: impl Source, options: ReaderOptions) -> io::Result<Reader> {
+        self.async_reader(Blocking(Box::new(source)), options).map(Reader::new)
+    }
+
+    /// An async reader of `source`. It shares blocks and requests with blocking readers.
+    ///
+    /// # Errors
+    /// [`InvalidInput`](io::ErrorKind::InvalidInput) if an option is invalid.
+    pub fn async_reader<S: AsyncSource>(
+        &self,
+        source: S,
+        options: ReaderOptions,
+    ) -> io::Result<AsyncReader<S>> {
+        let injection =
+            options.injection().map_err(|e| io::Error::new(io::ErrorKind::InvalidInput, e))?;
+        Ok(AsyncReader::new(self.clone(), source, options.mode, injection))
+    }
+
+    /// Drops the blocks of one version of an object. Those of an outdated version are never served
+    /// to a newer reader, so this only frees their memory sooner.
+    pub fn remove(&self, object: &ObjectInfo) {
+        let (blocks, object) = (&self.0.blocks, Object::new(object.clone()));
+        match object.info.size().div_ceil(self.0.block_size) {
+            count if count > blocks.len() as u64 => blocks.retain(|key, _| key.0 != object),
+            count => (0..count).for_each(|index| _ = blocks.invalidate(&PageRef(&object, index))),
+        }
+    }
+
+    /// Drops every block.
+    pub fn clear(&self) {
+        self.0.blocks.clear();
+    }
+
+    /// The bytes held, blocks in flight included.
+    pub fn usage(&self) -> u64 {
+        self.0.blocks.usage()
+    }
+
+    /// The bytes that may be held now.
+    pub fn capacity(&self) -> u64 {
+        self.0.blocks.capacity()
+    }
+
+    /// The unit of caching, in bytes.
+    pub fn block_size(&self) -> u64 {
+        self.0.block_size
+    }
+
+    /// Changes the upper bound in bytes, and the lower one too if that would be above it.
+    ///
+    /// # Errors
+    /// If another thread raises the lower bound meanwhile.
+    pub fn set_max_size(&self, bytes: u64) -> Result<(), Error> {
+        self.set_min_size(self.0.blocks.min_size().min(bytes))?;
+        self.0.blocks.set_max_size(bytes)
+    }
+
+    /// Changes the lower bound in bytes.
+    ///
+    /// # Errors
+    /// As for [`Cache::set_min_size`].
+    pub fn set_min_size(&self, bytes: u64) -> Result<(), Error> {
+        self.0.blocks.set_min_size(bytes)
+    }
+
+    /// The counters, which are always on.
+    pub fn stats(&self) -> PageStats {
+        self.0.stats.read()
+    }
+}

@@ -1,0 +1,90 @@
+//! What the underlying cache stores.
+
+use std::hash::{BuildHasher, Hash, Hasher};
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::{Arc, LazyLock};
+
+use bytes::Bytes;
+
+use super::ObjectInfo;
+use crate::{Compactor, DefaultHashBuilder, Equivalent, Weigh, allocation_size};
+
+/// An object's identity, hashed once. Equality is on the whole of it, never on the hash alone.
+#[derive(Debug, PartialEq, Eq)]
+pub(super) struct Object {
+    hash: u64,
+    pub(super) info: ObjectInfo,
+}
+
+impl Object {
+    pub(super) fn new(info: ObjectInfo) -> Arc<Self> {
+        static HASHER: LazyLock<DefaultHashBuilder> = LazyLock::new(Default::default);
+        Arc::new(Self { hash: HASHER.hash_one(&info), info })
+    }
+}
+
+/// An object and a block number.
+#[derive(Debug, PartialEq, Eq)]
+pub(super) struct PageKey(pub(super) Arc<Object>, pub(super) u64);
+
+/// The same, borrowed, so that a hit does not touch the object's reference count.
+pub(super) struct PageRef<'a>(pub(super) &'a Arc<Object>, pub(super) u64);
+
+impl Hash for PageRef<'_> {
+    fn hash<H: Hasher>(&self, hasher: &mut H) {
+        (self.0.hash, self.1).hash(hasher);
+    }
+}
+
+impl Hash for PageKey {
+    fn hash<H: Hasher>(&self, hasher: &mut H) {
+        PageRef(&self.0, self.1).hash(hasher);
+    }
+}
+
+impl Equivalent<PageKey> for PageRef<'_> {
+    fn equivalent(&self, key: &PageKey) -> bool {
+        self.1 == key.1 && *self.0 == key.0
+    }
+}
+
+/// Each block is charged for the identity, since it may be the last to hold it.
+impl Weigh for PageKey {
+    fn heap_size(&self) -> u64 {
+        let info = &self.0.info;
+        [16 + size_of::<Object>(), info.name().len(), info.version().len()]
+            .map(allocation_size)
+            .iter()
+            .sum()
+    }
+}
+
+#[derive(Debug)]
+pub(super) struct Page {
+    pub(super) bytes: Bytes,
+    /// Fetched ahead, and not asked for yet.
+    pub(super) unread: AtomicBool,
+}
+
+impl Page {
+    /// Returns whether this is the first read of a block that was fetched ahead.
+    pub(super) fn mark_read(&self) -> bool {
+        self.unread.load(Relaxed) && self.unread.swap(false, Relaxed)
+    }
+}
+
+impl Clone for Page {
+    fn clone(&self) -> Self {
+        Self { bytes: self.bytes.clone(), unread: self.unread.load(Relaxed).into() }
+    }
+}
+
+impl Weigh for Page {
+    fn heap_size(&self) -> u64 {
+        self.bytes.heap_size()
+    }
+
+    fn compact(&mut self, compactor: &mut Compactor) {
+        self.bytes.compact(compactor);
+    }
+}

@@ -1,0 +1,72 @@
+//! Handing every figure to the `metrics` facade.
+
+use std::sync::{Mutex, MutexGuard, PoisonError, Weak};
+
+use metrics::{Gauge, Label};
+
+use super::{Figure, Measured};
+
+#[derive(Clone)]
+struct Subject {
+    family: &'static str,
+    name: String,
+    /// Tells living subjects of one family and name apart.
+    twin: usize,
+    figures: Weak<dyn Measured>,
+}
+
+fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+static SUBJECTS: Mutex<Vec<Subject>> = Mutex::new(Vec::new());
+
+pub(super) fn enlist(family: &'static str, name: &str, figures: Weak<dyn Measured>) {
+    let mut subjects = lock(&SUBJECTS);
+    subjects.retain(|subject| subject.figures.strong_count() > 0);
+    let namesakes =
+        subjects.iter().filter(|subject| subject.family == family && subject.name == name);
+    let mut taken: Vec<usize> = namesakes.map(|subject| subject.twin).collect();
+    taken.sort_unstable();
+    let twin = (0..).zip(&taken).take_while(|(free, taken)| free == *taken).count();
+    subjects.push(Subject { family, name: name.to_owned(), twin, figures });
+}
+
+/// Sends the present figures of the running governor and of every cache to the `metrics` crate's
+/// recorder. Call it before each scrape, or on a timer; the caches' own operations never touch the
+/// recorder.
+///
+/// A cache's name is its `cache` label. Caches with the same name differ in a `twin` label. The
+/// gauges of a cache that has been dropped go to zero.
+pub fn publish_metrics() {
+    /// The gauges last set, by their key.
+    static SET: Mutex<Vec<(metrics::Key, Gauge)>> = Mutex::new(Vec::new());
+    let (subjects, mut set) = (lock(&SUBJECTS).clone(), Vec::new());
+    for Subject { family, name, twin, figures } in subjects {
+        let Some(figures) = figures.upgrade() else { continue };
+        let named = (!family.is_empty()).then(|| Label::new("cache", name));
+        let own: Vec<Label> = named
+            .into_iter()
+            .chain((twin > 0).then(|| Label::new("twin", twin.to_string())))
+            .collect();
+        figures.measure(&mut |metric, labels, figure| {
+            let labels: Vec<Label> =
+                own.iter().cloned().chain(labels.iter().map(Label::from)).collect();
+            match figure {
+                Figure::Counter(count) => {
+                    metrics::counter!(metric.to_owned(), labels).absolute(count)
+                }
+                Figure::Gauge(value) => {
+                    let gauge = metrics::gauge!(metric.to_owned(), labels.clone());
+                    gauge.set(value);
+                    set.push((metrics::Key::from_parts(metric.to_owned(), labels), gauge));
+                }
+            }
+        });
+    }
+    set.sort_by(|a, b| a.0.cmp(&b.0));
+    let mut last = lock(&SET);
+    let gone = last.iter().filter(|(key, _)| set.binary_search_by(|now| now.0.cmp(key)).is_err());
+    gone.for_each(|(_, gauge)| gauge.set(0));
+    *last = set;
+}
