@@ -6,6 +6,7 @@ mod loading;
 mod lookahead;
 mod operations;
 mod pins;
+mod pool;
 mod readers;
 mod tick;
 

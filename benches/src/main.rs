@@ -2,20 +2,23 @@
 
 #[path = "../../examples/common/kernel.rs"]
 mod kernel;
-#[path = "../../examples/common/trace.rs"]
+#[path = "../../examples/common/trace/mod.rs"]
 mod trace;
 #[path = "../../examples/squeeze/workload.rs"]
 #[expect(dead_code, reason = "the samples are for the example's display")]
 mod workload;
 
 mod blocks;
+mod curves;
 mod governor;
 mod harness;
 mod keys;
 mod pages;
 mod peers;
+mod pools;
 mod squeeze;
 mod throughput;
+mod traces;
 
 use std::path::PathBuf;
 
@@ -32,6 +35,8 @@ const BENCHMARKS: &[Benchmark] = &[
     ("governor", governor::run),
     ("blocks", blocks::run),
     ("pages", pages::run),
+    ("curves", curves::run),
+    ("pools", pools::run),
 ];
 
 /// Runs bellows-cache beside its peers. Nothing else should be running.
@@ -56,15 +61,22 @@ struct Options {
 
 impl Options {
     fn trace(&self, name: &str) -> Vec<trace::Request> {
-        trace::load(&self.traces.join(format!("{name}.txt.gz"))).unwrap_or_else(|error| {
-            eprintln!("{error}; name the folder of traces with --traces");
-            std::process::exit(2)
-        })
+        trace::load(&self.traces.join(format!("{name}.txt.gz")), &Default::default())
+            .unwrap_or_else(|error| {
+                eprintln!("{error}; name the folder of traces with --traces");
+                std::process::exit(2)
+            })
     }
 
     fn wants(&self, row: &str) -> bool {
         row.contains(&self.only)
     }
+}
+
+/// The bytes that the process has allocated, by jemalloc's count.
+fn allocated() -> i64 {
+    tikv_jemalloc_ctl::epoch::advance().unwrap();
+    tikv_jemalloc_ctl::stats::allocated::read().unwrap() as i64
 }
 
 fn main() {

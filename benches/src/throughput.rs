@@ -9,8 +9,15 @@ use crate::peers::{Bellows, Peer, Quick};
 
 const OPERATIONS: usize = 2_000_000;
 
+pub fn streams(zipf: &Zipf, threads: u64) -> Vec<Vec<u32>> {
+    (0..threads).map(|seed| zipf.ranks(seed, OPERATIONS)).collect()
+}
+
 fn contender<'a, P: Peer<u64, u64> + 'a>(room: usize, streams: &'a [Vec<u32>]) -> Contender<'a> {
-    let cache = P::with_room_for(room);
+    numbers(P::with_room_for(room), streams)
+}
+
+pub fn numbers<'a>(cache: impl Peer<u64, u64> + 'a, streams: &'a [Vec<u32>]) -> Contender<'a> {
     Box::new(move || {
         time_threads(streams.len(), |thread| {
             for key in streams[thread].iter().map(|&rank| key(rank)) {

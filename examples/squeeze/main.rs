@@ -4,7 +4,7 @@
 #[path = "../common/kernel.rs"]
 mod kernel;
 mod plot;
-#[path = "../common/trace.rs"]
+#[path = "../common/trace/mod.rs"]
 mod trace;
 mod workload;
 
@@ -53,6 +53,8 @@ struct Arguments {
     /// Draw the run
     #[arg(long, value_name = "FILE.svg")]
     plot: Option<PathBuf>,
+    #[command(flatten)]
+    format: trace::Format,
 }
 
 fn parse_sizes(text: &str) -> Result<RangeInclusive<usize>, String> {
@@ -76,7 +78,12 @@ fn main() -> ExitCode {
 
 /// Returns whether the limit held.
 fn squeeze(arguments: Arguments) -> Result<bool, Box<dyn Error>> {
-    let trace = arguments.trace.as_deref().map(trace::load).transpose()?.unwrap_or_default();
+    let trace = arguments
+        .trace
+        .as_deref()
+        .map(|path| trace::load(path, &arguments.format))
+        .transpose()?
+        .unwrap_or_default();
     let trace = trace.into_iter().map(|request| (request.key, request.size)).collect();
 
     let unlimited =

@@ -78,6 +78,10 @@ pub(crate) fn become_governor() {
     ACCOUNT.with(|account| account.is_governor.set(true));
 }
 
+pub(crate) fn is_in_section() -> bool {
+    ACCOUNT.with(|account| account.section.get() != OUTSIDE)
+}
+
 pub(crate) fn is_governor() -> bool {
     ACCOUNT.with(|account| account.is_governor.get())
 }

@@ -27,6 +27,7 @@ impl BlockCacheBuilder {
         low_pri_pool_ratio(ratio: f64);
         strict_capacity_limit(strict: bool);
         charge_metadata(charge: bool);
+        miss_ratio_curve(half_life: std::time::Duration);
         inject_evictions(probability: f64, seed: u64);
     }
 

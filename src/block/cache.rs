@@ -10,6 +10,7 @@ use super::stats::LiveStats;
 use super::{
     Block, BlockCacheBuilder, BlockKey, BlockKind, BlockStats, Demoter, FileId, PrimaryCache,
 };
+use crate::cache::simulate::{Target, sealed::Sealed};
 use crate::{Cache, InsertOptions, Priority};
 
 /// What one read asks of the cache.
@@ -209,5 +210,11 @@ impl BlockCache {
 impl fmt::Debug for BlockCache {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("BlockCache").field("primary", &self.0.own).finish_non_exhaustive()
+    }
+}
+
+impl Sealed for BlockCache {
+    fn target(&self) -> Option<Target> {
+        self.primary()?.target()
     }
 }

@@ -14,13 +14,14 @@ use super::stats::RemovalCause;
 use super::weigh::{ByWeigh, Weigher};
 use crate::Error;
 use crate::clock::{Clock, SharedClock};
-use crate::governor::Governor;
+use crate::governor::{Governor, Pool};
 use crate::policy::Policy;
 
 /// The settings of a [`Cache`]. Made by [`Cache::builder`].
 ///
-/// A cache with a [`governor`](Self::governor) is elastic, and both its bounds are optional. One
-/// without is fixed, starts no thread, and needs [`max_size`](Self::max_size) or
+/// A cache with a [`governor`](Self::governor) or a [`pool`](Self::pool) is elastic, and both its
+/// bounds are optional. One without
+/// is fixed, starts no thread, and needs [`max_size`](Self::max_size) or
 /// [`max_entries`](Self::max_entries).
 #[must_use]
 pub struct CacheBuilder<K, V, S = DefaultHashBuilder, W = ByWeigh> {
@@ -53,6 +54,33 @@ impl<K, V, S, W> CacheBuilder<K, V, S, W> {
     /// Lets `governor` size the cache, between its bounds.
     pub fn governor(mut self, governor: &Governor) -> Self {
         self.options.governor = Some(governor.clone());
+        self
+    }
+
+    /// Lets `pool` size the cache, between its bounds.
+    pub fn pool(mut self, pool: &Pool) -> Self {
+        self.options.pool = Some(pool.clone());
+        self
+    }
+
+    /// What a miss here costs, relative to the other caches of its pool or governor. The default is
+    /// 1. Memory goes where it saves most cost.
+    pub fn miss_cost(mut self, cost: f64) -> Self {
+        self.options.miss_cost = cost;
+        self
+    }
+
+    /// Gives the cache a fixed share of its pool's or governor's budget, in place of one by
+    /// benefit. Each cache without a weight counts as 1. What it leaves unused goes to the others.
+    pub fn weight(mut self, weight: f64) -> Self {
+        self.options.weight = Some(weight);
+        self
+    }
+
+    /// Tracks a [miss-ratio curve](Cache::miss_ratio_curve), in which the past counts half as much
+    /// with each `half_life`. It takes under 1 MiB, which is not charged.
+    pub fn miss_ratio_curve(mut self, half_life: Duration) -> Self {
+        self.options.curve_half_life = Some(half_life);
         self
     }
 
@@ -150,7 +178,7 @@ impl<K, V, S, W> CacheBuilder<K, V, S, W> {
         Self { lifetime: Some(Box::new(lifetime)), ..self }
     }
 
-    /// The clock on which entries expire.
+    /// The clock on which entries expire, and its curve forgets.
     pub fn clock(mut self, clock: impl Clock) -> Self {
         self.options.clock = SharedClock::new(clock);
         self

@@ -13,17 +13,28 @@ use super::injection::Injection;
 use super::layout::{Layout, Metering};
 use super::lock::{ShardLocks, Tally};
 use super::locked::Locked;
+use super::observers::Observers;
 use super::shard::Shard;
 use super::stats::{RemovalCause, Stats};
 use super::weigh::sealed::Sealed;
+use crate::governor::Pool;
+use std::time::Duration;
 
 /// The hash has this many bits to spare for choosing a shard.
 pub(super) const MOST_SHARD_BITS: u32 = 16;
+
+/// A fixed pool hears from a shard about 2 to this power times for each turnover of its budget.
+const OFFER_SHIFT: u32 = 10;
 
 pub(super) struct Core<K, V, S> {
     pub(super) shards: ShardLocks<Shard<K, V>>,
     hasher: S,
     pub(super) shard_bits: u32,
+    pub(super) observers: Observers,
+    /// A fixed pool, which our inserts drive.
+    pub(super) fixed_pool: Option<Pool>,
+    pub(super) weight: Option<f64>,
+    pub(super) miss_cost: f64,
     /// Lookups must lock their shard, for the policy's sake or for injection.
     pub(super) lookups_lock: bool,
     pub(super) budget: Budget,
@@ -50,6 +61,10 @@ pub(super) struct Blueprint {
     pub(super) name: Box<str>,
     pub(super) bounds: Bounds,
     pub(super) strict: bool,
+    pub(super) fixed_pool: Option<Pool>,
+    pub(super) weight: Option<f64>,
+    pub(super) miss_cost: f64,
+    pub(super) curve_half_life: Option<Duration>,
     pub(super) shard_bits: u32,
     pub(super) metering: Metering,
     pub(super) injection: Option<Injection>,
@@ -58,7 +73,10 @@ pub(super) struct Blueprint {
 
 impl<K, V, S> Core<K, V, S> {
     pub(super) fn new(blueprint: Blueprint, hasher: S, hooks: Hooks<K, V>) -> Self {
-        let Blueprint { name, bounds, shard_bits, metering, injection, expiry, strict } = blueprint;
+        let Blueprint { name, bounds, shard_bits, metering, injection, expiry, strict, .. } =
+            blueprint;
+        let Blueprint { fixed_pool, weight, miss_cost, curve_half_life, .. } = blueprint;
+        let lookups_lock = metering.policy.policy.reorders_on_hit() || injection.is_some();
         let shards = 0..1usize << shard_bits;
         let least = |weighted| {
             [false, true]
@@ -69,7 +87,11 @@ impl<K, V, S> Core<K, V, S> {
             shards: ShardLocks::new(shards.map(|_| Shard::new(metering))),
             hasher,
             shard_bits,
-            lookups_lock: metering.policy.policy.reorders_on_hit() || injection.is_some(),
+            lookups_lock,
+            observers: Observers::new(metering.policy, lookups_lock, curve_half_life),
+            fixed_pool,
+            weight,
+            miss_cost,
             budget: Budget::new(bounds, strict),
             least_table_bytes: [false, true].map(least),
             metering,
@@ -99,7 +121,18 @@ impl<K, V, S> Core<K, V, S> {
     ) -> R {
         let mut gone = self.departures();
         let mut shard = Locked::new(self, index);
-        change(&mut shard, &mut gone)
+        let result = change(&mut shard, &mut gone);
+        if let Some(pool) = &self.fixed_pool
+            && shard.counters.offered > pool.capacity() >> (self.shard_bits + OFFER_SHIFT)
+        {
+            let offered = std::mem::take(&mut shard.counters.offered);
+            drop((shard, gone));
+            // Inside another cache's lock, resizing that cache would deadlock.
+            if !crate::allocator::is_in_section() {
+                pool.note_inserts(offered);
+            }
+        }
+        result
     }
 
     /// Reads one shard, outside the statistics.
@@ -125,6 +158,7 @@ impl<K, V, S> Core<K, V, S> {
     /// Empties the cache, one shard at a time.
     pub(super) fn clear(&self) {
         let mut gone = self.departures();
+        self.observers.clear();
         for index in 0..self.shards.len() {
             let mut table = self.change(index, |shard, gone| {
                 let loads = std::mem::take(&mut shard.loads).0;

@@ -128,6 +128,7 @@ impl<K: Hash, V, S: BuildHasher> Locked<'_, K, V, S> {
         for removed in 0..most {
             let Some(slot) = self.entries.timers.expired(now) else { return removed };
             let hash = self.core.hash(&self.table().get(slot).0);
+            self.core.observe_removal(hash);
             gone.push(self.remove(slot, hash, RemovalCause::Expired), RemovalCause::Expired);
             self.trim_after_eviction();
         }

@@ -7,6 +7,9 @@ macro_rules! forward_settings {
         $crate::cache::forward_settings! { @each
             name(name: impl Into<String>);
             governor(governor: &$crate::Governor);
+            pool(pool: &$crate::Pool);
+            miss_cost(cost: f64);
+            weight(weight: f64);
             min_size(bytes: u64);
             max_size(bytes: u64);
             policy(policy: $crate::Policy);

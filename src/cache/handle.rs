@@ -16,7 +16,7 @@ use super::stats::{Admission, RemovalCause, Stats};
 use super::store::InsertOptions;
 use crate::Error;
 use crate::error::check_bounds;
-use crate::governor::Registration;
+use crate::governor::{MissRatioCurve, Registration};
 
 /// A concurrent cache, of a fixed size or sized by a [`Governor`](crate::Governor).
 ///
@@ -71,11 +71,11 @@ where
     pub(super) fn launch(core: Core<K, V, S>, options: &Options) -> Result<Self, Error> {
         let core = Arc::new(core);
         crate::telemetry::enlist("cache", &core.name, &core);
-        let registration = options
-            .governor
-            .as_ref()
-            .map(|governor| governor.register(core.clone()))
-            .transpose()?;
+        let registration = match (&options.pool, &options.governor) {
+            (Some(pool), _) => Some(pool.register(core.clone())?),
+            (_, Some(governor)) => Some(governor.register(core.clone())?),
+            _ => None,
+        };
         Ok(Self { owner: Arc::new(Owner { core: Arc::clone(&core), registration }), core })
     }
 }
@@ -259,6 +259,13 @@ impl<K, V, S> Cache<K, V, S> {
     /// The name that it was built with.
     pub fn name(&self) -> &str {
         &self.core.name
+    }
+
+    /// What the cache would lately have missed at sizes from 1/16 to 8 times its own, under its own
+    /// policy. It is `None` before the first lookup, and unless the cache was
+    /// [built to track it](CacheBuilder::miss_ratio_curve) or competes with others for a budget.
+    pub fn miss_ratio_curve(&self) -> Option<MissRatioCurve> {
+        self.core.curve(None)
     }
 
     /// The counters, which are always on.

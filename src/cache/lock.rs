@@ -155,9 +155,27 @@ impl<T> ShardLocks<T> {
         // SAFETY: writers hold the latch exclusively.
         let found = shard.value.with(|value| read(unsafe { &*value }));
         if tally == Tally::Counted {
-            self.stripes[own].shared_tally[usize::from(found.is_some())].fetch_add(1, Relaxed);
+            self.count(found.is_some());
         }
         found
+    }
+
+    /// Counts a lookup that did not own a stripe.
+    pub(super) fn count(&self, is_hit: bool) {
+        self.stripes[self.own_stripe()].shared_tally[usize::from(is_hit)].fetch_add(1, Relaxed);
+    }
+
+    pub(super) fn stripes(&self) -> usize {
+        self.stripes.len()
+    }
+
+    /// The stripe that this thread prefers.
+    #[inline]
+    pub(super) fn own_stripe(&self) -> usize {
+        if STRIPE.with(Cell::get) == UNASSIGNED {
+            self.change_stripe();
+        }
+        STRIPE.with(Cell::get)
     }
 
     /// The counted reads so far, as misses and hits.

@@ -53,6 +53,7 @@ impl<'a, K, V, S> Locked<'a, K, V, S> {
     ) -> Self {
         let unit = if core.metering.by_count { Unit::Entries } else { Unit::Bytes };
         shard.entries.share = core.budget.limit(unit) >> core.shard_bits;
+        shard.entries.tuning = core.observers.tuning();
         let cost = shard.cost();
         let published = (cost, shard.entries.timers.earliest());
         Self { core, index, shard, paid: cost, published, now: None }

@@ -14,6 +14,7 @@ use super::side_map::SideKey;
 use super::stats::RemovalCause;
 use super::timers::{NEVER, Time};
 use crate::policy::Slot;
+use crate::sim::{Event, EventKind};
 
 /// Where an entry is, for as long as its shard stays locked and unchanged.
 #[derive(Clone, Copy)]
@@ -113,33 +114,63 @@ impl<K: Hash + Eq, V, S: BuildHasher> Core<K, V, S> {
     where
         Q: Equivalent<K> + ?Sized,
     {
-        if self.lookups_lock {
-            return self.lookup_locking(hash, key, |shard, place| read(shard.value(place)));
+        if self.observers.is_detour(hash) {
+            return self.lookup_by_detour(hash, key, read);
         }
         self.shards.read(
             self.shard_of(hash),
             Tally::Counted,
             #[inline(always)]
-            |shard| {
-                let Some((slot, value)) = shard.find(hash, key) else {
-                    return self.hit_pinned(shard, hash, key).map(read);
-                };
-                // One test covers both, so a cache with no deadlines pays nothing for them.
-                let mark = shard.table().mark(slot);
-                if !mark.is_warm_and_untimed() {
-                    if mark.is_timed() && !self.renew(shard, slot) {
-                        return None;
-                    }
-                    if !mark.is_warm() {
-                        shard.table().set_mark(slot, mark.used());
-                    }
-                }
-                Some(read(value))
-            },
+            |shard| self.hit(shard, hash, key).map(read),
         )
     }
 
-    #[inline]
+    #[inline(never)]
+    fn lookup_by_detour<Q, R>(&self, hash: u64, key: &Q, read: impl FnOnce(&V) -> R) -> Option<R>
+    where
+        Q: Equivalent<K> + ?Sized,
+    {
+        if self.lookups_lock {
+            return self.lookup_locking(hash, key, |shard, place| read(shard.value(place)));
+        }
+        self.shards.read(self.shard_of(hash), Tally::Counted, |shard| {
+            let value = self.hit(shard, hash, key);
+            self.observe_lookup(shard, hash, value.and_then(|_| Some(shard.locate(hash, key)?.0)));
+            value.map(read)
+        })
+    }
+
+    fn observe_lookup(&self, shard: &Shard<K, V>, hash: u64, found: Option<Place>) {
+        self.observe(match found {
+            None => Event::weightless(EventKind::Miss, hash),
+            Some(Place::Slot(slot)) => shard.event(EventKind::Hit, hash, shard.terms(slot)),
+            Some(Place::Pinned(key)) => shard.event(EventKind::Hit, hash, shard.pins.0[&key].terms),
+        });
+    }
+
+    /// A lookup under the shared lock.
+    #[inline(always)]
+    fn hit<'a, Q>(&self, shard: &'a Shard<K, V>, hash: u64, key: &Q) -> Option<&'a V>
+    where
+        Q: Equivalent<K> + ?Sized,
+    {
+        let Some((slot, value)) = shard.find(hash, key) else {
+            return if shard.pins.0.is_empty() { None } else { self.hit_pinned(shard, hash, key) };
+        };
+        // One test covers both, so a cache with no deadlines pays nothing for them.
+        let mark = shard.table().mark(slot);
+        if !mark.is_warm_and_untimed() {
+            if mark.is_timed() && !self.renew(shard, slot) {
+                return None;
+            }
+            if !mark.is_warm() {
+                shard.table().set_mark(slot, mark.used());
+            }
+        }
+        Some(value)
+    }
+
+    #[inline(never)]
     fn hit_pinned<'a, Q>(&self, shard: &'a Shard<K, V>, hash: u64, key: &Q) -> Option<&'a V>
     where
         Q: Equivalent<K> + ?Sized,
@@ -175,7 +206,10 @@ impl<K: Hash + Eq, V, S: BuildHasher> Core<K, V, S> {
         let injected = self.injection.as_ref().is_some_and(|injection| injection.strikes());
         self.change(self.shard_of(hash), |shard, gone| {
             let found = shard.find_live(hash, key, gone);
-            shard.counters.lookups[usize::from(found.is_some() && !injected)] += 1;
+            self.shards.count(found.is_some() && !injected);
+            if self.observers.samples(hash) {
+                self.observe_lookup(shard, hash, found);
+            }
             let place = found?;
             if injected {
                 shard.discard(place, hash, RemovalCause::Injected, gone);

@@ -10,7 +10,7 @@ use super::layout::{Metering, OldArrays};
 use crate::Error;
 use crate::clock::SharedClock;
 use crate::error::{check_bounds, check_ratio};
-use crate::governor::Governor;
+use crate::governor::{Governor, Pool, check_factors};
 use crate::policy::{PolicySettings, Pools};
 
 const MOST_DEFAULT_SHARDS: u64 = 64;
@@ -22,6 +22,10 @@ const SMALLEST_SHARD_ENTRIES: u64 = 2048;
 pub(crate) struct Options {
     pub(crate) name: String,
     pub(crate) governor: Option<Governor>,
+    pub(crate) pool: Option<Pool>,
+    pub(crate) weight: Option<f64>,
+    pub(crate) miss_cost: f64,
+    pub(crate) curve_half_life: Option<Duration>,
     pub(crate) min_size: Option<u64>,
     pub(crate) max_size: Option<u64>,
     pub(crate) max_entries: Option<usize>,
@@ -41,6 +45,10 @@ impl Default for Options {
         Self {
             name: String::new(),
             governor: None,
+            pool: None,
+            weight: None,
+            miss_cost: 1.0,
+            curve_half_life: None,
             min_size: None,
             max_size: None,
             max_entries: None,
@@ -58,7 +66,7 @@ impl Default for Options {
 
 impl Options {
     pub(crate) fn is_elastic(&self) -> bool {
-        self.governor.is_some()
+        self.governor.is_some() || self.pool.is_some()
     }
 
     pub(super) fn check(&self) -> Result<Blueprint, Error> {
@@ -73,6 +81,16 @@ impl Options {
             max_entries: self.max_entries.unwrap_or(usize::MAX),
             granted: u64::MAX,
         };
+        if self.governor.is_some() && self.pool.is_some() {
+            return Err(Error::setting(
+                "pool",
+                "a cache takes a pool or a governor; give the governor to the pool",
+            ));
+        }
+        if self.curve_half_life.is_some_and(|half_life| half_life.is_zero()) {
+            return Err(Error::setting("miss_ratio_curve", "its half-life is zero"));
+        }
+        check_factors(self.weight, self.miss_cost)?;
         check_bounds(bounds.min_size, bounds.max_size)?;
         check_ratio("protected_ratio", self.policy.protected_ratio)?;
         let Pools { high_ratio, low_ratio } = self.policy.pools;
@@ -93,13 +111,19 @@ impl Options {
             name: self.name.as_str().into(),
             bounds,
             strict: self.strict,
+            fixed_pool: self.pool.clone().filter(|pool| !pool.is_governed()),
+            weight: self.weight,
+            miss_cost: self.miss_cost,
+            curve_half_life: self.curve_half_life,
             shard_bits,
             metering: Metering {
                 policy: self.policy,
                 charges_metadata: self.charges_metadata,
                 by_count,
                 idles: self.time_to_idle.is_some(),
-                disposal: if self.governor.is_some() {
+                disposal: if self.governor.is_some()
+                    || self.pool.as_ref().is_some_and(Pool::is_governed)
+                {
                     OldArrays::Freed
                 } else {
                     OldArrays::ReturnedToKernel
@@ -116,7 +140,12 @@ impl Options {
     }
 
     fn default_shard_bits(&self, bounds: Bounds) -> u32 {
-        let ceiling = self.governor.as_ref().map_or(u64::MAX, Governor::target);
+        let ceiling = self
+            .governor
+            .as_ref()
+            .map(Governor::target)
+            .or(self.pool.as_ref().map(Pool::ceiling))
+            .unwrap_or(u64::MAX);
         let by_size = bounds.max_size.min(ceiling) / SMALLEST_SHARD_BYTES;
         let by_entries = bounds.max_entries as u64 / SMALLEST_SHARD_ENTRIES;
         by_size.min(by_entries).clamp(1, MOST_DEFAULT_SHARDS).ilog2()

@@ -8,7 +8,7 @@ use super::core::Core;
 use super::locked::Locked;
 use super::stats::RemovalCause;
 use crate::allocator::report_progress;
-use crate::governor::Elastic;
+use crate::governor::{Elastic, MissRatioCurve};
 use crate::memory::{Compactor, relocate};
 use crate::sync::{Backoff, real_or_model};
 
@@ -124,6 +124,18 @@ where
 
     fn pinned_usage(&self) -> u64 {
         self.budget.held(Unit::Bytes)
+    }
+
+    fn weight(&self) -> Option<f64> {
+        self.weight
+    }
+
+    fn miss_cost(&self) -> f64 {
+        self.miss_cost
+    }
+
+    fn miss_ratio_curve(&self, fair_share: u64) -> Option<MissRatioCurve> {
+        self.curve(Some(fair_share))
     }
 
     fn maintain(&self) {

@@ -9,7 +9,8 @@ use super::side_map::SideMap;
 use super::stats::{Counters, RemovalCause};
 use super::table::Table;
 use super::timers::{Lease, NEVER, Timers};
-use crate::policy::{Disposal, Evictor, Mark, Priority, Slot, Slots};
+use crate::policy::{Disposal, Evictor, Mark, Priority, Slot, Slots, Tuning};
+use crate::sim::{Event, EventKind};
 
 /// What the cache keeps about an entry, beside its key and value.
 #[derive(Clone, Copy, Debug)]
@@ -47,6 +48,7 @@ pub(super) struct Entries<K, V> {
     by_count: bool,
     /// This shard's part of the cache's capacity, in the policy's weights.
     pub(super) share: u64,
+    pub(super) tuning: Tuning,
 }
 
 impl<K, V> Entries<K, V> {
@@ -92,6 +94,11 @@ impl<K, V> Slots for Entries<K, V> {
     }
 
     #[inline]
+    fn tuning(&self) -> Tuning {
+        self.tuning
+    }
+
+    #[inline]
     fn expect<T>(&self, slot: Slot, link: &T) {
         prefetch(link);
         self.table.prefetch_slot(slot);
@@ -111,6 +118,7 @@ impl<K, V> Shard<K, V> {
                 base_weight: metering.table_bytes_per_entry::<(K, V)>(),
                 by_count: metering.by_count,
                 share: 0,
+                tuning: Tuning::default(),
             },
             evictor: Evictor::new(metering.policy),
             counters: Counters::default(),
@@ -155,6 +163,16 @@ impl<K, V> Shard<K, V> {
     #[inline]
     pub(super) fn table_bytes(&self) -> u64 {
         self.table_bytes
+    }
+
+    /// The event that tells shadows of an entry of `terms`.
+    pub(super) fn event(&self, kind: EventKind, hash: u64, terms: Terms) -> Event {
+        Event {
+            kind,
+            hash,
+            weight: self.entries.base_weight + terms.charge.bytes(),
+            priority: terms.priority,
+        }
     }
 
     /// The bytes of an average entry, with its part of the arrays.

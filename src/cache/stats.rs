@@ -116,11 +116,15 @@ pub(super) struct Counters {
     evicted_bytes: u64,
     departures: [u64; 6],
     pub(super) rejections: u64,
-    /// Misses and hits of the lookups that lock the shard.
-    pub(super) lookups: [u64; 2],
+    /// The bytes of inserts, admitted or not, since a fixed pool was last told.
+    pub(super) offered: u64,
 }
 
 impl Counters {
+    pub(super) fn attempts(&self) -> u64 {
+        self.inserts + self.rejections
+    }
+
     #[inline]
     pub(super) fn inserted(&mut self, bytes: u64) {
         self.inserts += 1;
@@ -135,8 +139,6 @@ impl Counters {
 
     pub(super) fn add_to(&self, stats: &mut Stats) {
         let left = |cause: RemovalCause| self.departures[cause as usize];
-        stats.misses += self.lookups[0];
-        stats.hits += self.lookups[1];
         stats.inserts += self.inserts;
         stats.rejections += self.rejections;
         stats.inserted_bytes = stats.inserted_bytes.wrapping_add(self.inserted_bytes);

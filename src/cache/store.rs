@@ -15,6 +15,7 @@ use super::room::Need;
 use super::shard::Terms;
 use super::stats::{Admission, RemovalCause};
 use crate::policy::Priority;
+use crate::sim::EventKind;
 use std::sync::Arc;
 
 /// Each write removes this many expired entries, which outpaces the one that it adds.
@@ -93,8 +94,12 @@ impl<K: Hash + Eq, V, S: BuildHasher> Core<K, V, S> {
         shard.expire(EXPIRED_PER_WRITE, &mut gone);
         // Before the removal, so that a `Hash` that panics cannot lose the entry unannounced.
         shard.trim_after_removal();
-        let place =
-            shard.find_live(hash, key, &mut gone).filter(|&at| condition(shard.value(at)))?;
+        let Some(place) = shard.find_live(hash, key, &mut gone) else {
+            // A larger cache might have had it.
+            self.observe_removal(hash);
+            return None;
+        };
+        condition(shard.value(place)).then_some(())?;
         let leaver = shard.take(place, hash, RemovalCause::Removed);
         drop(shard);
         Some(finish(&mut gone, leaver, RemovalCause::Removed))
@@ -118,6 +123,9 @@ impl<K: Hash + Eq, V, S: BuildHasher> Locked<'_, K, V, S> {
     /// Takes the entry at `place` from under its key. Other slots stay as they are.
     #[inline]
     pub(super) fn take(&mut self, place: Place, hash: u64, cause: RemovalCause) -> Leaver<K, V> {
+        if matches!(cause, RemovalCause::Removed | RemovalCause::Expired) {
+            self.core.observe_removal(hash);
+        }
         match place {
             Place::Slot(slot) => Leaver::Owned(self.remove(slot, hash, cause)),
             Place::Pinned(key) => self.detach(key, cause),
@@ -173,6 +181,15 @@ impl<K: Hash + Eq, V, S: BuildHasher> Locked<'_, K, V, S> {
         match terms.filter(|_| admission.is_admitted()) {
             Some(terms) => self.counters.inserted(terms.charge.bytes()),
             None => self.counters.rejections += 1,
+        }
+        if let Some(terms) = terms {
+            let event = self.event(
+                if present.is_some() { EventKind::Write } else { EventKind::Fill },
+                hash,
+                terms,
+            );
+            self.counters.offered = self.counters.offered.saturating_add(event.weight);
+            self.core.observe_store(self, event);
         }
         admission
     }

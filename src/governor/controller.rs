@@ -8,6 +8,7 @@ use super::decision::{Decision, Effort};
 use super::division::{self, Claim, total};
 use super::estimate::{Estimate, Estimator, Observation};
 use super::history::History;
+use super::interest::TICKS_PER_REFRESH;
 use super::law::{self, Bytes, Lines, signed, unsigned};
 use super::ledger::Delivery;
 use super::purger::Purger;
@@ -20,6 +21,7 @@ use crate::memory::{Compactor, Reading, fork};
 
 /// Ends a tick whose work keeps renewing itself, such as a manual one on a source that never moves.
 const MOST_ROUNDS: usize = 4096;
+const MOST_REFRESHES_PER_TICK: u64 = 64;
 
 pub(super) struct Controller {
     shared: Arc<Shared>,
@@ -37,6 +39,7 @@ pub(super) struct Controller {
     /// A purge in this tick returned nothing, so another would not either.
     purge_is_futile: bool,
     next_maintenance: Duration,
+    maintenances: u64,
     ticks: u64,
     purges: u64,
     compactions: u64,
@@ -75,6 +78,7 @@ impl Controller {
             unpurged: 0,
             purge_is_futile: false,
             next_maintenance: Duration::ZERO,
+            maintenances: 0,
             ticks: 0,
             purges: 0,
             compactions: 0,
@@ -101,8 +105,23 @@ impl Controller {
         if now >= self.next_maintenance || self.shared.gate.is_none() {
             self.next_maintenance = now.saturating_add(self.settings.tick);
             let roster = &self.shared.roster;
-            for member in roster.members() {
-                fork::postponed(|| roster.call(&member, |cache| cache.maintain()));
+            let (members, last) = (roster.members(), self.shared.snapshot());
+            self.maintenances += 1;
+            // Curves cost the caches a little, so they are asked for only when there is a contest.
+            let wanted = total(last.caches.iter().map(|cache| cache.max_size));
+            let is_contested = members.len() > 1 && wanted > last.budget;
+            let period = TICKS_PER_REFRESH.max(members.len() as u64 / MOST_REFRESHES_PER_TICK);
+            for (turn, member) in (self.maintenances..).zip(&members) {
+                fork::postponed(|| {
+                    roster.call(member, |cache| cache.maintain());
+                    if is_contested && turn.is_multiple_of(period) {
+                        roster.refresh(
+                            member,
+                            now.as_secs_f64(),
+                            last.budget / members.len() as u64,
+                        );
+                    }
+                });
             }
         }
     }
@@ -168,6 +187,13 @@ impl Controller {
         self.purge_is_futile |=
             last.purged.is_some_and(|before| estimate.purgeable >= before && last.is_purge_only());
 
+        // Only a limit that has fallen brings this about, and the program's needs then come first.
+        let minimums_reduced = signed(survey.minimums()) > lines.target;
+        if minimums_reduced {
+            survey.reduce_minimums(unsigned(
+                lines.target - estimate.other.max(0) - estimate.untouched,
+            ));
+        }
         let claims = survey.claims();
         let most = lines.target - signed(total(claims.iter().map(Claim::floor)));
         let used = (estimate.other + estimate.untouched).max(0);
@@ -175,7 +201,17 @@ impl Controller {
         deliver(refusals);
         let demand = self.estimator.demand(now, &estimate, promised);
         let budget = law::budget(lines, demand);
-        Decision { now, reading, lines, estimate, demand, promised, budget, claims }
+        Decision {
+            now,
+            reading,
+            lines,
+            estimate,
+            demand,
+            promised,
+            budget,
+            claims,
+            minimums_reduced,
+        }
     }
 
     fn calibrate(

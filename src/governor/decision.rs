@@ -19,6 +19,7 @@ pub(super) struct Decision {
     pub(super) promised: Bytes,
     pub(super) budget: u64,
     pub(super) claims: Vec<Claim>,
+    pub(super) minimums_reduced: bool,
 }
 
 /// What a round did about its decision.
@@ -50,7 +51,9 @@ impl Decision {
     pub(super) fn reason(&self) -> Reason {
         let Self { lines, estimate, demand, budget, .. } = *self;
         let noticeable = |bytes: Bytes| bytes > lines.noise();
-        if budget >= total(self.claims.iter().map(|claim| claim.max)) && budget > 0 {
+        if self.minimums_reduced {
+            Reason::MinimumsReduced
+        } else if budget >= total(self.claims.iter().map(|claim| claim.max)) && budget > 0 {
             Reason::AtMaximum
         } else if budget <= total(self.claims.iter().map(Claim::floor)) {
             Reason::AtMinimum

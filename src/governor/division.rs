@@ -1,12 +1,42 @@
 //! Dividing one budget among several caches.
+//!
+//! Minimums come first. Caches that have a fixed weight, or no curve, then get shares by weight. The
+//! others, counting as a weight of 1 each, compete for their joint share: each further byte goes
+//! where it saves most. What nobody gains from is spread over those that can still fill it.
+
+use std::collections::BinaryHeap;
+use std::sync::Arc;
+
+use super::curve::MissRatioCurve;
+
+/// Bytes that a cache already has count this much more, so that noise does not move them.
+const INCUMBENCY: f64 = 1.15;
 
 /// What one cache holds and may be given, in real bytes.
-#[derive(Clone, Copy, Debug, Default)]
+#[derive(Clone, Debug, Default)]
 pub(super) struct Claim {
     pub(super) min: u64,
     pub(super) max: u64,
     pub(super) pinned: u64,
     pub(super) usage: u64,
+    pub(super) weight: Option<f64>,
+    pub(super) benefit: Option<Benefit>,
+}
+
+/// What memory is worth to one cache.
+#[derive(Clone, Debug)]
+pub(super) struct Benefit {
+    pub(super) curve: Arc<MissRatioCurve>,
+    /// Its traffic, times the cost of a miss.
+    pub(super) stake: f64,
+    /// Real bytes for each byte of the curve.
+    pub(super) scale: f64,
+}
+
+impl Benefit {
+    pub(super) fn loss(&self, size: u64) -> f64 {
+        self.stake * self.curve.miss_ratio((size as f64 / self.scale).round() as u64)
+    }
 }
 
 impl Claim {
@@ -17,7 +47,28 @@ impl Claim {
 
     /// What the cache could put to use before the next division.
     fn appetite(&self, budget: u64) -> u64 {
-        self.usage.saturating_add(self.usage / 4).saturating_add(budget / 32).min(self.max)
+        self.usage.saturating_add(self.usage / 4).saturating_add(budget / 16).min(self.max)
+    }
+
+    fn competing(&self) -> Option<&Benefit> {
+        self.benefit.as_ref().filter(|_| self.weight.is_none())
+    }
+
+    /// The size to grow to from `share`, by `spare` at most, that saves most for each byte. It may
+    /// lie beyond a plateau, as the size at which a loop fits does.
+    fn best_step(&self, share: u64, spare: u64) -> Option<(f64, u64)> {
+        let benefit = self.competing()?;
+        let (most, present) = (share.saturating_add(spare).min(self.max), benefit.loss(share));
+        let held = present - benefit.loss(self.usage.max(share));
+        let sizes =
+            benefit.curve.points().iter().map(|(size, _)| (*size as f64 * benefit.scale) as u64);
+        let step = |size: u64| {
+            let saved = present - benefit.loss(size);
+            ((saved + saved.min(held) * (INCUMBENCY - 1.0)) / (size - share) as f64, size)
+        };
+        let reachable =
+            sizes.chain([self.usage, most]).filter(|&size| share < size && size <= most);
+        reachable.map(step).filter(|(rate, _)| *rate > 0.0).max_by(|a, b| a.0.total_cmp(&b.0))
     }
 }
 
@@ -25,23 +76,68 @@ pub(super) fn total(figures: impl IntoIterator<Item = u64>) -> u64 {
     figures.into_iter().fold(0, u64::saturating_add)
 }
 
-/// Minimums first, then equal shares of what each can use, then equal shares of the rest.
 pub(super) fn divide(budget: u64, claims: &[Claim]) -> Vec<u64> {
     let mut shares: Vec<u64> = claims.iter().map(Claim::floor).collect();
-    raise_evenly(&mut shares, budget, |cache| claims[cache].appetite(budget));
-    raise_evenly(&mut shares, budget, |cache| claims[cache].max);
+    if claims.iter().any(|claim| claim.competing().is_some()) {
+        if claims.iter().any(|claim| claim.competing().is_none()) {
+            raise_by_weight(&mut shares, budget, claims, |claim| claim.appetite(budget));
+            let competing = shares.iter_mut().zip(claims).filter(|(_, c)| c.competing().is_some());
+            competing.for_each(|(share, claim)| *share = claim.floor());
+        }
+        raise_by_gain(&mut shares, budget, claims, |_, _| ());
+    }
+    raise_by_weight(&mut shares, budget, claims, |claim| claim.appetite(budget));
+    raise_by_weight(&mut shares, budget, claims, |claim| claim.max);
     shares
 }
 
-/// Raises the lowest shares to the highest common level that `budget` allows.
-fn raise_evenly(shares: &mut [u64], budget: u64, ceiling: impl Fn(usize) -> u64) {
-    let ceilings: Vec<u64> = (0..shares.len()).map(ceiling).collect();
-    let at = |level: u64, share: u64, ceiling: u64| level.min(ceiling).max(share);
-    let (mut affordable, mut too_high) = (0, budget.saturating_add(1));
-    while too_high - affordable > 1 {
-        let level = affordable.midpoint(too_high);
-        let cost = total(shares.iter().zip(&ceilings).map(|(&s, &c)| at(level, s, c)));
-        if cost <= budget { affordable = level } else { too_high = level }
+/// Takes the best step of any cache until none gains or the budget is spent. `taken` is told the
+/// bytes of each step and what it saves.
+pub(super) fn raise_by_gain(
+    shares: &mut [u64],
+    budget: u64,
+    claims: &[Claim],
+    mut taken: impl FnMut(u64, f64),
+) {
+    let mut spare = budget.saturating_sub(total(shares.iter().copied()));
+    // Positive floats order as their bits do.
+    let bid = |cache: usize, share, spare| {
+        claims[cache].best_step(share, spare).map(|(rate, size)| (rate.to_bits(), cache, size))
+    };
+    let mut bids: BinaryHeap<_> =
+        (0..claims.len()).filter_map(|c| bid(c, shares[c], spare)).collect();
+    while let Some((_, cache, size)) = bids.pop() {
+        let from = shares[cache];
+        if let Some(left) = spare.checked_sub(size - from) {
+            taken(
+                size - from,
+                claims[cache].competing().map_or(0.0, |b| b.loss(from) - b.loss(size)),
+            );
+            (spare, shares[cache]) = (left, size);
+        }
+        bids.extend(bid(cache, shares[cache], spare));
     }
-    shares.iter_mut().zip(ceilings).for_each(|(share, c)| *share = at(affordable, *share, c));
+}
+
+/// Raises the shares that are lowest for their weight, as far as `budget` allows.
+fn raise_by_weight(
+    shares: &mut [u64],
+    budget: u64,
+    claims: &[Claim],
+    ceiling: impl Fn(&Claim) -> u64,
+) {
+    let lightest = claims.iter().map(|claim| claim.weight.unwrap_or(1.0)).fold(f64::MAX, f64::min);
+    let terms: Vec<_> =
+        claims.iter().map(|c| (c.weight.unwrap_or(1.0) / lightest, ceiling(c))).collect();
+    let at = |level: u64, share: u64, (weight, ceiling): (f64, u64)| {
+        ((level as f64 * weight) as u64).min(ceiling).max(share)
+    };
+    let cost =
+        |level| total(shares.iter().zip(&terms).map(|(&share, &terms)| at(level, share, terms)));
+    let (mut affordable, mut too_high) = (0, budget.saturating_add(1));
+    while too_high - affordable > 1 && cost(affordable) < budget {
+        let level = affordable.midpoint(too_high);
+        if cost(level) <= budget { affordable = level } else { too_high = level }
+    }
+    shares.iter_mut().zip(terms).for_each(|(share, terms)| *share = at(affordable, *share, terms));
 }

@@ -1,5 +1,6 @@
 //! All that the governor knows of a cache.
 
+use super::MissRatioCurve;
 use crate::memory::Compactor;
 
 /// Something that holds memory it can give back: a cache, a buffer pool, a free list.
@@ -55,6 +56,25 @@ pub trait Elastic: Send + Sync + 'static {
     /// The part of [`usage`](Self::usage) that no [`resize`](Self::resize) can free for now.
     fn pinned_usage(&self) -> u64 {
         0
+    }
+
+    /// A fixed share of the budget, relative to the others, from 1e-9 to 1e9. With `None` it competes
+    /// by its curve, or has a weight of 1 if it has none.
+    fn weight(&self) -> Option<f64> {
+        None
+    }
+
+    /// What one miss costs, relative to the others' misses.
+    fn miss_cost(&self) -> f64 {
+        1.0
+    }
+
+    /// What it would miss at other sizes, lately. The curve should reach from well below to well
+    /// above both its capacity and `fair_share`, an equal part of the budget. It is asked for a few
+    /// times a second, and only while there are others to compete with.
+    fn miss_ratio_curve(&self, fair_share: u64) -> Option<MissRatioCurve> {
+        let _ = fair_share;
+        None
     }
 
     /// Reallocates what `compactor` says is worth moving. Implement it if most allocations are

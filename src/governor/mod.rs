@@ -2,14 +2,18 @@
 
 mod builder;
 mod controller;
+mod curve;
 mod decision;
 mod division;
 mod elastic;
 mod estimate;
 mod history;
+mod interest;
 mod law;
 mod ledger;
 mod manual;
+mod pool;
+mod pool_state;
 mod pressure;
 mod purger;
 mod registration;
@@ -28,8 +32,11 @@ use std::fmt;
 use std::sync::Arc;
 
 pub use builder::GovernorBuilder;
+pub use curve::MissRatioCurve;
 pub use elastic::Elastic;
+pub(crate) use interest::check_factors;
 pub use manual::ManualGovernor;
+pub use pool::{Pool, PoolBuilder, PoolSnapshot};
 pub use pressure::{Pressure, PressureWatch};
 pub use registration::Registration;
 pub use reservation::{Reservation, ReserveError};

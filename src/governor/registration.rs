@@ -1,18 +1,66 @@
-//! A cache's place under a governor.
+//! A cache's place under a governor or in a pool.
 
 use std::sync::Arc;
 
-use super::roster::Member;
-use super::{Elastic, Governor};
+use super::roster::{Member, Roster};
+use super::{Elastic, Governor, Pool};
 use crate::Error;
 
-/// Keeps an [`Elastic`] governed. Dropping it waits, for a second at most, until the governor's
-/// last call has returned.
+/// Keeps an [`Elastic`] governed. Dropping it waits, for a second at most, until the last call to
+/// it has returned.
 #[derive(Debug)]
-#[must_use = "the cache leaves the governor when this is dropped"]
+#[must_use = "the cache is no longer governed once this is dropped"]
 pub struct Registration {
-    governor: Governor,
+    host: Host,
     member: Arc<Member>,
+}
+
+#[derive(Debug)]
+pub(super) enum Host {
+    Governor(Governor),
+    Pool(Pool),
+}
+
+impl Host {
+    fn roster(&self) -> &Roster {
+        match self {
+            Self::Governor(governor) => &governor.shared().roster,
+            Self::Pool(pool) => &pool.state.roster,
+        }
+    }
+
+    fn budget(&self) -> u64 {
+        match self {
+            Self::Governor(governor) => governor.shared().snapshot().budget,
+            Self::Pool(pool) => pool.capacity(),
+        }
+    }
+
+    fn ceiling(&self) -> u64 {
+        match self {
+            Self::Governor(governor) => governor.target(),
+            Self::Pool(pool) => pool.ceiling(),
+        }
+    }
+
+    /// An elastic pool's minimums must also fit beside the governor's other caches.
+    fn book_minimums(&self, more: u64) -> Result<(), Error> {
+        match self {
+            Self::Pool(Pool { state, registration: Some(registration) }) => registration
+                .set_min_size(state.min_size().max(state.roster.minimums().saturating_add(more))),
+            _ => Ok(()),
+        }
+    }
+
+    fn reconsider(&self) {
+        match self {
+            Self::Governor(governor) => governor.shared().call_governor(),
+            Self::Pool(pool) => {
+                pool.state.rebalance(false);
+                pool.registration.iter().for_each(|registration| registration.reconsider());
+            }
+        }
+    }
 }
 
 impl Governor {
@@ -23,30 +71,40 @@ impl Governor {
     /// If its minimum is above its maximum, or all the minimums together exceed the limit less its
     /// free share.
     pub fn register(&self, cache: Arc<dyn Elastic>) -> Result<Registration, Error> {
-        let snapshot = self.shared().snapshot();
-        let member = self.shared().roster.join(cache, snapshot.budget, snapshot.target)?;
-        self.shared().call_governor();
-        Ok(Registration { governor: self.clone(), member })
+        Registration::new(Host::Governor(self.clone()), cache)
     }
 }
 
 impl Registration {
+    pub(super) fn new(host: Host, cache: Arc<dyn Elastic>) -> Result<Self, Error> {
+        host.book_minimums(cache.min_size())?;
+        let member = host.roster().join(cache, host.budget(), host.ceiling())?;
+        host.reconsider();
+        Ok(Self { host, member })
+    }
+
     /// Checks a new minimum against the others, and books it.
     pub(crate) fn set_min_size(&self, bytes: u64) -> Result<(), Error> {
-        let shared = self.governor.shared();
-        shared.roster.set_min_size(&self.member, bytes, shared.snapshot().target)
+        self.host.book_minimums(bytes.saturating_sub(self.member.min_size()))?;
+        self.host.roster().set_min_size(&self.member, bytes, self.ceiling())
+    }
+
+    /// The most that the host could ever grant.
+    pub(super) fn ceiling(&self) -> u64 {
+        self.host.ceiling()
     }
 
     /// Asks for a new division, after the bounds have changed.
     pub(crate) fn reconsider(&self) {
-        self.governor.shared().call_governor();
+        self.host.reconsider();
     }
 }
 
 impl Drop for Registration {
     fn drop(&mut self) {
-        if !self.governor.shared().is_orphaned() {
-            self.governor.shared().roster.leave(&self.member);
+        if !matches!(&self.host, Host::Governor(governor) if governor.shared().is_orphaned()) {
+            self.host.roster().leave(&self.member);
+            self.reconsider();
         }
     }
 }

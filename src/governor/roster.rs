@@ -34,6 +34,7 @@ pub(super) struct Member {
     /// As last granted.
     pub(super) capacity: AtomicU64,
     pub(super) scale: Mutex<super::scale::Scale>,
+    pub(super) interest: Mutex<super::interest::Interest>,
     link: Mutex<Link>,
     idle: Condvar,
 }
@@ -53,6 +54,7 @@ impl Roster {
     ) -> Result<Arc<Member>, Error> {
         let (min_size, max_size) = (cache.min_size(), cache.max_size());
         crate::error::check_bounds(min_size, max_size)?;
+        super::check_factors(cache.weight(), 1.0)?;
         let others = self.with_members(|members| self.admits(members, min_size, most))?;
         // Done before the governor can see it, so that the two resizes cannot cross.
         let capacity = (budget / (others as u64 + 1)).clamp(min_size, max_size);
@@ -62,6 +64,7 @@ impl Roster {
             min_size: min_size.into(),
             capacity: capacity.into(),
             scale: Mutex::default(),
+            interest: Mutex::default(),
             link: Mutex::new(Link { cache: Some(cache), calls: 0 }),
             idle: Condvar::default(),
         });
@@ -103,6 +106,10 @@ impl Roster {
         drop(cache);
     }
 
+    pub(super) fn minimums(&self) -> u64 {
+        self.with_members(|members| total(members.iter().map(|member| member.min_size())))
+    }
+
     pub(super) fn members(&self) -> Vec<Arc<Member>> {
         self.with_members(|members| members.clone())
     }
@@ -138,6 +145,12 @@ impl Roster {
             self.panics.fetch_add(1, Relaxed);
         }
         result.ok()
+    }
+}
+
+impl Member {
+    pub(super) fn min_size(&self) -> u64 {
+        self.min_size.load(Relaxed)
     }
 }
 

@@ -31,6 +31,10 @@ impl Scale {
         if self.factor == 1.0 { real } else { (real as f64 / self.factor).round() as u64 }
     }
 
+    pub(super) fn factor(self) -> f64 {
+        self.factor
+    }
+
     pub(super) fn is_measured(self) -> bool {
         self.is_measured
     }

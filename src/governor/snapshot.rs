@@ -27,7 +27,7 @@ pub struct Snapshot {
     pub reserved: u64,
     /// What the caches may hold together.
     pub budget: u64,
-    /// Each cache, in the order in which they registered.
+    /// Each cache and pool, in the order in which they registered.
     pub caches: Vec<CacheSnapshot>,
     /// What decided the budget.
     pub reason: Reason,
@@ -88,6 +88,8 @@ pub enum Reason {
     AtMaximum,
     /// The caches are down to their minimums and pins.
     AtMinimum,
+    /// The limit has fallen below the sum of the minimums, which give way in proportion.
+    MinimumsReduced,
 }
 
 impl fmt::Display for Reason {
@@ -99,6 +101,7 @@ impl fmt::Display for Reason {
             Self::Reserved => "keeping room for reservations",
             Self::Fragmentation => "paying for fragmentation",
             Self::AtMaximum => "at the caches' maximums",
+            Self::MinimumsReduced => "below the caches' minimums, which no longer fit",
             Self::AtMinimum => "at the caches' minimums",
         })
     }

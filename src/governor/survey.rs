@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::division::{Claim, total};
+use super::interest::is_usable_factor;
 use super::roster::{Member, Roster};
 use super::scale::Scale;
 use super::snapshot::CacheSnapshot;
@@ -41,9 +42,14 @@ pub(super) struct Resized {
 
 impl Seat {
     fn claim(&self) -> Claim {
-        let Claim { min, max, pinned, usage } = self.reported;
+        let Claim { min, max, pinned, usage, weight, .. } = self.reported;
         let [min, max, pinned, usage] = [min, max, pinned, usage].map(|b| self.scale.real(b));
-        Claim { min, max, pinned, usage }
+        let benefit = self.member.interest.lock().benefit(self.scale.factor());
+        Claim { min, max, pinned, usage, weight, benefit }
+    }
+
+    fn real_usage(&self) -> u64 {
+        self.scale.real(self.reported.usage)
     }
 }
 
@@ -53,7 +59,8 @@ impl<'a> Survey<'a> {
             let reported = roster.call(&member, |cache| {
                 let (max, usage) = (cache.max_size(), cache.usage());
                 let (min, pinned) = (cache.min_size().min(max), cache.pinned_usage().min(usage));
-                Claim { min, max, pinned, usage }
+                let weight = cache.weight().filter(|&weight| is_usable_factor(weight));
+                Claim { min, max, pinned, usage, weight, benefit: None }
             })?;
             member.min_size.store(reported.min, Relaxed);
             let scale = *member.scale.lock();
@@ -75,9 +82,22 @@ impl<'a> Survey<'a> {
         self.seats.iter().map(Seat::claim).collect()
     }
 
+    /// The sum of the minimums, as the caches count them.
+    pub(super) fn minimums(&self) -> u64 {
+        total(self.seats.iter().map(|seat| seat.reported.min))
+    }
+
+    /// Scales the minimums down alike, until they add up to `budget`.
+    pub(super) fn reduce_minimums(&mut self, budget: u64) {
+        let minimums = u128::from(self.minimums().max(budget).max(1));
+        for Claim { min, .. } in self.seats.iter_mut().map(|seat| &mut seat.reported) {
+            *min = (u128::from(*min) * u128::from(budget) / minimums) as u64;
+        }
+    }
+
     /// The real bytes in all caches.
     pub(super) fn cached(&self) -> u64 {
-        total(self.seats.iter().map(|seat| seat.claim().usage))
+        total(self.seats.iter().map(|seat| seat.real_usage()))
     }
 
     /// Corrects each cache's scale from `evictions`, and from the size of the whole process.
@@ -101,29 +121,44 @@ impl<'a> Survey<'a> {
         noise: u64,
         source: Option<&dyn MemorySource>,
     ) -> Resized {
-        let excess = |seat: &Seat, share: u64| seat.claim().usage.saturating_sub(share);
+        let excess = |seat: &Seat, share: u64| seat.real_usage().saturating_sub(share);
         let all_excess = total(self.seats.iter().zip(shares).map(|(s, &share)| excess(s, share)));
         let noise = noise / self.seats.len().max(1) as u64;
         let mut resized = Resized::default();
-        for (seat, &share) in self.seats.iter().zip(shares) {
+        // Cuts come first, so that the capacities never add up to more than the budget.
+        let mut order: Vec<_> = self.seats.iter().zip(shares).collect();
+        order.sort_by_key(|&(seat, &share)| {
+            seat.scale.reported(share) > seat.member.capacity.load(Relaxed)
+        });
+        // A skipped cut would leave the capacities above the budget if another cache then grew.
+        let mut skipped = 0;
+        for (seat, &share) in order {
             let Claim { min, max, usage, .. } = seat.reported;
             let goal = seat.scale.reported(share).min(max);
-            let goal = if share >= seat.claim().floor() { goal.max(min) } else { goal };
+            let goal =
+                if share >= seat.scale.real(seat.reported.floor()) { goal.max(min) } else { goal };
             let capacity = seat.member.capacity.load(Relaxed);
             let jitter = seat.scale.reported(noise).min(goal / 128);
             let at_a_bound = goal <= min || goal == max || !(min..=max).contains(&capacity);
             let is_near =
                 if at_a_bound { goal == capacity } else { goal.abs_diff(capacity) <= jitter };
             if is_near && usage <= capacity {
+                skipped += seat.scale.real(capacity.saturating_sub(goal));
                 continue;
             }
-            let mut step =
-                u128::from(slice) * u128::from(excess(seat, share)) / u128::from(all_excess.max(1));
+            let held_back =
+                seat.scale.reported(skipped).min(goal.saturating_sub(capacity.max(min)));
+            skipped = skipped.saturating_sub(seat.scale.real(held_back));
+            let goal = goal - held_back;
+            let mut step = u128::from(slice.min(all_excess)) * u128::from(excess(seat, share))
+                / u128::from(all_excess.max(1));
             // A small first bite shows what the cache's bytes are worth.
             if source.is_some() && !seat.scale.is_measured() {
                 step /= 16;
             }
-            let next = goal.max(usage.saturating_sub(seat.scale.reported(step as u64).max(1)));
+            let is_last = step >= u128::from(excess(seat, share));
+            let sliced = usage.saturating_sub(seat.scale.reported(step as u64).max(1));
+            let next = if is_last { goal } else { goal.max(sliced) };
             let next = next.min(capacity.max(goal));
             let eviction = self.resize_one(seat, next, source);
             resized.unfinished |= next > goal && (eviction.is_some() || next < capacity);
@@ -157,9 +192,9 @@ impl<'a> Survey<'a> {
             budget: seat.member.capacity.load(Relaxed),
             usage: seat.reported.usage,
             pinned_usage: seat.reported.pinned,
-            min_size: seat.reported.min,
+            min_size: seat.member.min_size(),
             max_size: seat.reported.max,
-            real_usage: seat.claim().usage,
+            real_usage: seat.real_usage(),
         };
         self.seats.iter().map(snapshot).collect()
     }

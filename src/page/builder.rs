@@ -31,6 +31,7 @@ impl PageCacheBuilder {
 
     forward_settings! {
         protected_ratio(ratio: f64);
+        miss_ratio_curve(half_life: std::time::Duration);
     }
 
     /// The unit of caching in bytes, from 1 to 1 GiB. It need not be a power of two. The default is

@@ -11,7 +11,8 @@ use super::{
     AsyncReader, AsyncSource, FileSource, ObjectInfo, PageCacheBuilder, PageStats, Reader,
     ReaderOptions, Source,
 };
-use crate::{Cache, Error, telemetry};
+use crate::cache::simulate::{Target, sealed::Sealed};
+use crate::{Cache, Error, MissRatioCurve, telemetry};
 
 /// A cache of blocks of files and remote objects. This is a handle: clones refer to the same cache.
 #[derive(Clone, Debug)]
@@ -125,8 +126,19 @@ impl PageCache {
         self.0.blocks.set_min_size(bytes)
     }
 
+    /// As [`Cache::miss_ratio_curve`].
+    pub fn miss_ratio_curve(&self) -> Option<MissRatioCurve> {
+        self.0.blocks.miss_ratio_curve()
+    }
+
     /// The counters, which are always on.
     pub fn stats(&self) -> PageStats {
         self.0.stats.read()
+    }
+}
+
+impl Sealed for PageCache {
+    fn target(&self) -> Option<Target> {
+        self.0.blocks.target()
     }
 }

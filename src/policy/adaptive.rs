@@ -11,7 +11,11 @@ use super::{Disposal, Mark, Queues, Rule, Slot, Slots};
 /// Bounds the time for which one eviction holds the shard.
 const MOST_PROMOTIONS: usize = 512;
 
-#[derive(Default)]
+/// Which of the policy's settings is in force.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Tuning(pub(crate) u8);
+
+#[derive(Clone, Default)]
 pub(super) struct Adaptive {
     ghosts: Ghosts,
 }

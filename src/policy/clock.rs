@@ -3,6 +3,7 @@
 use super::mark::Queue::Probation;
 use super::{Queues, Rule, Slot, Slots};
 
+#[derive(Clone)]
 pub(super) struct Clock;
 
 impl Rule for Clock {

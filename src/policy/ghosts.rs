@@ -16,7 +16,7 @@ const EPOCHS_PER_TURNOVER: u32 = 8;
 #[repr(align(32))]
 struct Bucket([u32; 8]);
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub(super) struct Ghosts {
     buckets: Box<[Bucket]>,
     epoch: u32,

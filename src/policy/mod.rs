@@ -12,6 +12,7 @@ mod slru;
 use std::fmt;
 use std::str::FromStr;
 
+pub(crate) use adaptive::Tuning;
 pub(crate) use mark::Mark;
 use mark::Queue;
 pub(crate) use priority::Pools;
@@ -96,6 +97,7 @@ pub(crate) trait Slots {
     fn weight(&self, slot: Slot) -> u64;
     /// The total weight that the owner expects to hold.
     fn capacity(&self) -> u64;
+    fn tuning(&self) -> Tuning;
 
     /// Says that `slot` will be looked at soon, and that its place in its queue is at `link`.
     fn expect<T>(&self, _slot: Slot, _link: &T) {}
@@ -123,6 +125,7 @@ trait Rule {
     fn evicted(&mut self, _queues: &Queues, _mark: Mark, _hash: u64) {}
 }
 
+#[derive(Clone)]
 enum AnyRule {
     Lru(lru::Lru),
     Slru(slru::Slru),
@@ -142,6 +145,7 @@ macro_rules! with_rule {
 }
 
 /// The eviction order of one table.
+#[derive(Clone)]
 pub(crate) struct Evictor {
     queues: Queues,
     rule: AnyRule,

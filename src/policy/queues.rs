@@ -27,7 +27,7 @@ impl Default for Ends {
     }
 }
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub(super) struct Queues {
     links: Box<[Link]>,
     ends: [Ends; Queue::ALL.len()],

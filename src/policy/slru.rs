@@ -4,6 +4,7 @@
 use super::mark::Queue::{Probation, Protected};
 use super::{Queues, Rule, Slot, Slots};
 
+#[derive(Clone)]
 pub(super) struct Slru {
     protected_ratio: f64,
 }

@@ -25,7 +25,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::block::BlockCacheBuilder;
 use crate::page::PageCacheBuilder;
-use crate::{CacheBuilder, GovernorBuilder, Policy};
+use crate::{CacheBuilder, GovernorBuilder, Policy, PoolBuilder};
 
 /// Declares a struct of optional settings, and the builder's method that applies them.
 macro_rules! settings {
@@ -76,6 +76,9 @@ settings! {
         min_size: u64 as "human::size",
         max_size: u64 as "human::size",
         max_entries: usize,
+        weight: f64,
+        miss_cost: f64,
+        miss_ratio_curve: Duration as "human::duration",
         policy: Policy,
         protected_ratio: f64,
         shard_bits: u32,
@@ -94,6 +97,9 @@ settings! {
         name: String,
         min_size: u64 as "human::size",
         max_size: u64 as "human::size",
+        weight: f64,
+        miss_cost: f64,
+        miss_ratio_curve: Duration as "human::duration",
         policy: Policy,
         shard_bits: u32,
         high_pri_pool_ratio: f64,
@@ -110,8 +116,21 @@ settings! {
         max_size: u64 as "human::size",
         block_size: u64 as "human::size",
         lookahead_blocks: usize,
+        weight: f64,
+        miss_cost: f64,
+        miss_ratio_curve: Duration as "human::duration",
         policy: Policy,
         protected_ratio: f64,
         shard_bits: u32,
+    }
+}
+
+settings! {
+    /// The settings of a [`Pool`](crate::Pool).
+    PoolSettings for PoolBuilder {
+        name: String,
+        min_size: u64 as "human::size",
+        max_size: u64 as "human::size",
+        weight: f64,
     }
 }

@@ -5,7 +5,7 @@
 pub mod kernel;
 pub mod machine;
 pub mod polling;
-#[path = "../../examples/common/trace.rs"]
+#[path = "../../examples/common/trace/mod.rs"]
 pub mod trace;
 #[path = "../../examples/squeeze/workload.rs"]
 pub mod workload;
@@ -68,7 +68,7 @@ pub fn shared_trace(name: &str) -> Option<Vec<trace::Request>> {
         std::io::Write::write_all(&mut std::io::stderr(), message.as_bytes()).unwrap();
         return None;
     };
-    Some(trace::load(&folder.join(format!("{name}.txt.gz"))).unwrap())
+    Some(trace::load(&folder.join(format!("{name}.txt.gz")), &Default::default()).unwrap())
 }
 
 /// Inserts new keys until the cache has had to evict and is at its capacity.

@@ -14,7 +14,7 @@ use object_store::{Error, GetOptions, ObjectStore, ObjectStoreExt, integration};
 use parquet::data_type::Int64Type;
 use parquet::file::reader::{ChunkReader, Length, SerializedFileReader};
 use parquet::file::writer::SerializedFileWriter;
-use parquet::record::RowAccessor;
+use parquet::record::{RowAccessor, reader::RowIter};
 use tokio::runtime::Runtime;
 
 fn pages(block_size: u64) -> PageCache {
@@ -33,6 +33,7 @@ fn bucket(name: &str) -> AmazonS3 {
     let mut socket = std::net::TcpStream::connect(&address).unwrap();
     write!(socket, "PUT /{name} HTTP/1.0\r\nHost: {address}\r\nContent-Length: 0\r\n\r\n").unwrap();
     assert!(std::io::read_to_string(socket).unwrap().contains(" 200 "));
+    #[allow(deprecated, reason = "ring has no post-quantum key exchange, but builds far faster")]
     let _ = rustls::crypto::ring::default_provider().install_default();
     AmazonS3Builder::new()
         .with_endpoint(format!("http://{address}"))
@@ -159,7 +160,7 @@ fn parquet_reads_the_same_rows_and_asks_for_no_data_the_second_time() {
     let store = Arc::new(CachedStore::new(origin.clone(), &pages).revalidate_after(Duration::MAX));
     let read = || {
         let file = RemoteFile { runtime: runtime.clone(), store: store.clone(), size };
-        let rows = SerializedFileReader::new(file).unwrap().into_iter();
+        let rows = RowIter::from_file_into(Box::new(SerializedFileReader::new(file).unwrap()));
         rows.map(|row| row.unwrap().get_long(0).unwrap()).collect::<Vec<_>>()
     };
     assert_eq!(read(), rows);

@@ -13,11 +13,14 @@ mod listener;
 mod loading;
 mod page;
 mod pins;
+mod pools;
+mod predicting;
 mod real_bytes;
 mod reservations;
 #[cfg(feature = "serde")]
 mod settings;
 mod squeeze;
+mod traces;
 mod updates;
 mod user_code;
 

@@ -17,7 +17,7 @@ fn counters() -> (u64, u64) {
     }
 }
 
-fn held_by<T>(make: impl FnOnce() -> T) -> (T, u64) {
+pub fn held_by<T>(make: impl FnOnce() -> T) -> (T, u64) {
     let before = counters();
     let (made, after) = (make(), counters());
     (made, (after.0 - before.0) - (after.1 - before.1))

@@ -28,6 +28,10 @@ pub enum Opened {
 impl Origin {
     pub fn new(root: &str, pages: PageCache) -> Result<Self, Box<dyn Error>> {
         if let Some(bucket) = root.strip_prefix("s3://") {
+            #[allow(
+                deprecated,
+                reason = "ring has no post-quantum key exchange, but builds far faster"
+            )]
             let _ = rustls::crypto::ring::default_provider().install_default();
             let store = AmazonS3Builder::from_env().with_bucket_name(bucket).build()?;
             return Ok(Self::Bucket(CachedStore::new(store, &pages)));

@@ -1,0 +1,116 @@
+//! A pool against fixed splits, how fast it follows a change, and a tick with many caches.
+
+use std::time::{Duration, Instant};
+
+use bellows_cache::{Cache, CacheBuilder, Governor, ManualClock, Pool};
+
+use crate::Options;
+use crate::harness::{heading, median, row};
+use crate::keys::{Zipf, key};
+use crate::traces::request;
+
+const ENTRY: u64 = 1024;
+/// Fixed splits are tried in steps of this part of the budget.
+const STEPS: usize = 24;
+/// Each mix is replayed over this much supplied time.
+const DURATION: Duration = Duration::from_secs(60);
+const MIXES: [([&str; 3], u64); 3] = [
+    (["arc-oltp", "orm-busy", "scarab-recs"], 48_000),
+    (["arc-p3", "lirs-sprite", "web07"], 96_000),
+    (["cloudphysics-io", "corda", "lirs-multi2"], 12_000),
+];
+
+fn build(builder: CacheBuilder<u64, u64>) -> Cache<u64, u64> {
+    builder.weigher(|_, _| ENTRY).build().unwrap()
+}
+
+pub fn run(options: &Options) {
+    heading("Hits in a pool", &["Mix", "Pool", "Best fixed split", "Equal split"]);
+    for (names, entries) in MIXES {
+        let streams =
+            names.map(|name| options.trace(name).iter().map(|request| request.key).collect());
+        compare(&names.join(", "), &streams, entries * ENTRY);
+    }
+    let skewed = |keys, seed| Zipf::new(keys).ranks(seed, 1_000_000).into_iter().map(key).collect();
+    let streams = [(0..1_000_000).collect(), skewed(1000, 1), skewed(500_000, 2)];
+    compare("a scan, a small hot set, a wide skewed set", &streams, 48_000 * ENTRY);
+
+    heading("Dividing", &["Figure", "Measured"]);
+    row(
+        "Time to follow a swap of workloads",
+        [format!("{:.1} s", follow_a_swap(&streams[2]).as_secs_f64())],
+    );
+    let (usual, longest) = tick_with_many_caches();
+    row("A tick with 1,000 caches: median, longest", [format!("{usual:.2} ms, {longest:.2} ms")]);
+}
+
+fn compare(name: &str, streams: &[Vec<u64>; 3], budget: u64) {
+    let hits_by_step = streams.each_ref().map(|stream| {
+        let hits = |step: usize| {
+            let cache = build(Cache::builder().max_size(budget * step as u64 / STEPS as u64));
+            stream.iter().filter(|&&key| request(&cache, key, 0)).count()
+        };
+        (0..=STEPS).map(hits).collect::<Vec<_>>()
+    });
+    let fixed = |a: usize, b: usize| {
+        hits_by_step[0][a] + hits_by_step[1][b] + hits_by_step[2][STEPS - a - b]
+    };
+    let best = (0..=STEPS).flat_map(|a| (0..=STEPS - a).map(move |b| fixed(a, b))).max().unwrap();
+
+    let clock = ManualClock::new();
+    let pool = Pool::builder().max_size(budget).clock(clock.clone()).build().unwrap();
+    let caches = [(); 3].map(|()| build(Cache::builder().pool(&pool).clock(clock.clone())));
+    // The traces are spread over the same time, so that they begin and end together.
+    let (slices, mut pooled) = (20_000, 0);
+    for slice in 0..slices {
+        for (cache, stream) in caches.iter().zip(streams) {
+            let part = &stream[stream.len() * slice / slices..stream.len() * (slice + 1) / slices];
+            pooled += part.iter().filter(|&&key| request(cache, key, 0)).count();
+        }
+        clock.advance(DURATION / slices as u32);
+    }
+    let requests: usize = streams.iter().map(Vec::len).sum();
+    let percent = |hits: usize| format!("{:.2}%", hits as f64 * 100.0 / requests as f64);
+    row(name, [pooled, best, fixed(STEPS / 3, STEPS / 3)].map(percent));
+}
+
+/// In real time, under a running governor: until the cache that was scanning has 80% of the pool.
+fn follow_a_swap(skewed: &[u64]) -> Duration {
+    let governor = Governor::builder().start().unwrap();
+    let pool = Pool::builder().governor(&governor).max_size(32 << 20).build().unwrap();
+    let caches = [(); 2].map(|()| build(Cache::builder().pool(&pool)));
+    let mut requests = skewed.iter().cycle().zip(0..);
+    let mut serve = |wide: usize, least: Duration| {
+        let start = Instant::now();
+        while start.elapsed() < least || caches[wide].capacity() < pool.capacity() / 10 * 8 {
+            assert!(start.elapsed().as_secs() < 60, "the split never followed");
+            for (&key, scanned) in requests.by_ref().take(1000) {
+                request(&caches[wide], key, 0);
+                request(&caches[1 - wide], scanned, 0);
+            }
+        }
+        start.elapsed()
+    };
+    serve(0, Duration::from_secs(5));
+    serve(1, Duration::ZERO)
+}
+
+fn tick_with_many_caches() -> (f64, f64) {
+    // The budget is about half of what the caches want.
+    let governor = Governor::builder().limit(crate::kernel::rss() + (1 << 30)).manual().unwrap();
+    let small =
+        |_| Cache::<u64, Vec<u8>>::builder().governor(&governor).max_size(2 << 20).build().unwrap();
+    let (caches, zipf): (Vec<_>, _) = ((0..1000).map(small).collect(), Zipf::new(2000));
+    let tick = |seed| {
+        for (cache, ranks) in caches.iter().zip(zipf.ranks(seed, 20_000).chunks(20)) {
+            ranks
+                .iter()
+                .for_each(|&rank| _ = cache.get_or_insert_with(key(rank), || vec![1; 1000]));
+        }
+        let start = Instant::now();
+        governor.step();
+        start.elapsed().as_secs_f64() * 1e3
+    };
+    let times = (0..200).map(tick).collect::<Vec<_>>().split_off(100);
+    (median(times.iter().copied()), times.into_iter().fold(0.0, f64::max))
+}

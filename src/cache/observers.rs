@@ -1,0 +1,249 @@
+//! Feeding a sample of a cache's operations to its shadows and simulations.
+//!
+//! A sampled hit is noted in its thread's own ring, and replayed later by a writer. With a curve
+//! being tracked, a reader also does that now and then, since there may be no writers. Nobody waits
+//! for the shadows' lock: if it is taken, its holder is doing the work.
+
+use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, OnceLock};
+use std::time::Duration;
+
+use crossbeam_utils::CachePadded;
+use parking_lot::RwLock;
+
+use super::budget::Unit;
+use super::core::Core;
+use super::ring::Ring;
+use super::shard::Shard;
+use super::simulate::Simulation;
+use crate::allocator::Section;
+use crate::clock::nanos;
+use crate::governor::MissRatioCurve;
+use crate::policy::{PolicySettings, Tuning};
+use crate::sim::{ALL_KEYS, Curves, Event, EventKind, position};
+use crate::sync::Mutex;
+
+/// A curve that a division asked for, not the user, forgets fast and samples thinly.
+const CONTEST_HALF_LIFE: Duration = Duration::from_secs(2);
+const CONTEST_RATE: f64 = 1.0 / 8.0;
+/// The shadows follow the cache's size after this many inserts into one shard, or sampled events.
+const FOLLOW_EVERY: u64 = 1024;
+
+/// The atomics are hints, and guard no other memory.
+pub(super) struct Observers {
+    /// Lookups of keys below this leave the hit path. For a cache whose lookups lock, that is all of
+    /// them, so one comparison serves both ends.
+    detour_below: AtomicU64,
+    sampled_below: AtomicU64,
+    /// The part of the sample that the shadows want.
+    shadowed_below: AtomicU64,
+    tuning: AtomicU8,
+    has_curve: AtomicBool,
+    has_simulations: AtomicBool,
+    lookups_lock: bool,
+    rings: OnceLock<Box<[Ring]>>,
+    simulations: RwLock<Vec<Arc<Simulation>>>,
+    shadows: CachePadded<Mutex<Shadows>>,
+}
+
+struct Shadows {
+    policy: PolicySettings,
+    /// How far each ring has been read.
+    read: Vec<u64>,
+    replayed: u64,
+    /// The bytes of an average entry.
+    entry_bytes: f64,
+    curve: Option<Curve>,
+}
+
+struct Curve {
+    shadows: Curves,
+    half_life: Duration,
+    /// The curve reaches around this size if the cache is smaller.
+    fair_share: u64,
+    /// The time and the cache's lookups at the last advance.
+    advanced: Option<(u64, u64)>,
+}
+
+impl Curve {
+    fn new(policy: PolicySettings, half_life: Duration, most_rate: f64) -> Self {
+        Self { shadows: Curves::new(policy, most_rate), half_life, fair_share: 0, advanced: None }
+    }
+}
+
+impl Observers {
+    pub(super) fn new(
+        policy: PolicySettings,
+        lookups_lock: bool,
+        half_life: Option<Duration>,
+    ) -> Self {
+        let curve = half_life.map(|half_life| Curve::new(policy, half_life, 1.0));
+        let shadows = Shadows { policy, read: Vec::new(), replayed: 0, entry_bytes: 0.0, curve };
+        Self {
+            detour_below: if lookups_lock { ALL_KEYS } else { 0 }.into(),
+            sampled_below: 0.into(),
+            shadowed_below: 0.into(),
+            tuning: Tuning::default().0.into(),
+            has_curve: half_life.is_some().into(),
+            has_simulations: false.into(),
+            lookups_lock,
+            rings: OnceLock::new(),
+            simulations: RwLock::default(),
+            shadows: CachePadded::new(Mutex::new(shadows)),
+        }
+    }
+
+    #[inline(always)]
+    pub(super) fn is_detour(&self, hash: u64) -> bool {
+        position(hash) < self.detour_below.load(Relaxed)
+    }
+
+    #[inline]
+    pub(super) fn samples(&self, hash: u64) -> bool {
+        position(hash) < self.sampled_below.load(Relaxed)
+    }
+
+    #[inline]
+    pub(super) fn tuning(&self) -> Tuning {
+        Tuning(self.tuning.load(Relaxed))
+    }
+
+    pub(super) fn change_simulations(&self, change: impl FnOnce(&mut Vec<Arc<Simulation>>)) {
+        let _section = Section::anonymous();
+        let mut simulations = self.simulations.write();
+        change(&mut simulations);
+        self.has_simulations.store(!simulations.is_empty(), Relaxed);
+        self.set_thresholds(&simulations);
+    }
+
+    /// The lock on `simulations` keeps two of these from crossing.
+    fn set_thresholds(&self, simulations: &[Arc<Simulation>]) {
+        let simulated = simulations.iter().map(|simulation| simulation.threshold);
+        let sampled = simulated.fold(self.shadowed_below.load(Relaxed), u64::max);
+        self.sampled_below.store(sampled, Relaxed);
+        self.detour_below.store(if self.lookups_lock { ALL_KEYS } else { sampled }, Relaxed);
+    }
+
+    pub(super) fn clear(&self) {
+        let _section = Section::anonymous();
+        self.simulations.read().iter().for_each(|simulation| simulation.clear());
+        let mut shadows = self.shadows.lock();
+        self.replay(&mut shadows);
+        shadows.curve.iter_mut().for_each(|curve| curve.shadows.clear());
+    }
+
+    fn replay(&self, shadows: &mut Shadows) {
+        let Shadows { read, replayed, curve, .. } = shadows;
+        for (ring, read) in self.rings.get().into_iter().flatten().zip(read) {
+            ring.drain(read, |word| {
+                let event = Event::unpack(word);
+                curve.iter_mut().for_each(|curve| curve.shadows.replay(event));
+                *replayed += 1;
+            });
+        }
+    }
+}
+
+impl<K, V, S> Core<K, V, S> {
+    /// Passes on an event whose key is sampled.
+    pub(super) fn observe(&self, event: Event) {
+        let observers = &self.observers;
+        if observers.has_simulations.load(Relaxed) {
+            observers.simulations.read().iter().for_each(|simulation| simulation.replay(event));
+        }
+        let is_shadowed = position(event.hash) < observers.shadowed_below.load(Relaxed);
+        let Some(rings) = observers.rings.get().filter(|_| is_shadowed) else { return };
+        let is_half_full = rings[self.shards.own_stripe()].push(event.pack());
+        let is_lookup = matches!(event.kind, EventKind::Hit | EventKind::Miss);
+        if (!is_lookup || (is_half_full && observers.has_curve.load(Relaxed)))
+            && let Some(mut shadows) = observers.shadows.try_lock()
+        {
+            observers.replay(&mut shadows);
+            if shadows.replayed >= FOLLOW_EVERY {
+                self.follow(&mut shadows);
+            }
+        }
+    }
+
+    #[inline]
+    pub(super) fn observe_removal(&self, hash: u64) {
+        if self.observers.samples(hash) {
+            self.observe(Event::weightless(EventKind::Remove, hash));
+        }
+    }
+
+    #[inline]
+    pub(super) fn observe_store(&self, shard: &Shard<K, V>, event: Event) {
+        let attempts = shard.counters.attempts();
+        if attempts.is_multiple_of(FOLLOW_EVERY) || attempts.is_power_of_two() {
+            self.follow_entry_size(if shard.len() > 0 {
+                shard.mean_entry_bytes()
+            } else {
+                event.weight
+            });
+        }
+        if self.observers.samples(event.hash) {
+            self.observe(event);
+        }
+    }
+
+    /// `in_one_shard` stands in until the cache has enough entries for a mean of its own.
+    #[cold]
+    fn follow_entry_size(&self, in_one_shard: u64) {
+        let Some(mut shadows) = self.observers.shadows.try_lock() else { return };
+        let [bytes, entries] =
+            [Unit::Bytes, Unit::Entries].map(|unit| self.budget.used(unit) as f64);
+        let is_typical =
+            entries > 64.0 * self.shards.len() as f64 && self.budget.held(Unit::Bytes) == 0;
+        let (old, seen) =
+            (shadows.entry_bytes, if is_typical { bytes / entries } else { in_one_shard as f64 });
+        shadows.entry_bytes = if old == 0.0 { seen } else { old + (seen - old) / 4.0 }.max(1.0);
+        self.follow(&mut shadows);
+    }
+
+    /// Aims the shadows at the cache's present size.
+    fn follow(&self, shadows: &mut Shadows) {
+        let (observers, entry_bytes) = (&self.observers, shadows.entry_bytes);
+        shadows.replayed = 0;
+        if entry_bytes == 0.0 {
+            return;
+        }
+        let by_entries = (self.budget.limit(Unit::Entries) as f64 * entry_bytes) as u64;
+        let size = self.budget.limit(Unit::Bytes).min(by_entries).min(1 << 56);
+        let mut threshold = 0;
+        if let Some(curve) = &mut shadows.curve {
+            let now = self.expiry.now();
+            let lookups = self.shards.tally().iter().sum::<u64>();
+            let (then, before) = curve.advanced.replace((now, lookups)).unwrap_or((now, lookups));
+            let half_lives = now.saturating_sub(then) as f64 / nanos(curve.half_life) as f64;
+            curve.shadows.advance(lookups.saturating_sub(before), (-half_lives).exp2());
+            let size = size.max(curve.fair_share.min(by_entries));
+            curve.shadows.follow(size, entry_bytes, observers.tuning());
+            threshold = curve.shadows.threshold();
+        }
+        if threshold != observers.shadowed_below.load(Relaxed) {
+            let rings = || (0..self.shards.stripes()).map(|_| Ring::new()).collect();
+            shadows.read.resize(observers.rings.get_or_init(rings).len(), 0);
+            observers.shadowed_below.store(threshold, Relaxed);
+            observers.set_thresholds(&observers.simulations.read());
+        }
+    }
+
+    /// The curve so far. With a `fair_share`, a division is asking, and tracking starts if need be.
+    pub(super) fn curve(&self, fair_share: Option<u64>) -> Option<MissRatioCurve> {
+        let _section = Section::anonymous();
+        let shadows = &mut *self.observers.shadows.lock();
+        if let Some(fair_share) = fair_share {
+            let start = || Curve::new(shadows.policy, CONTEST_HALF_LIFE, CONTEST_RATE);
+            shadows.curve.get_or_insert_with(start).fair_share =
+                fair_share.min(self.budget.bounds().max_size);
+            self.observers.has_curve.store(true, Relaxed);
+        }
+        self.observers.replay(shadows);
+        self.follow(shadows);
+        let curve = shadows.curve.as_ref()?;
+        let (points, lookups) =
+            (curve.shadows.points(), curve.advanced.map_or(0, |(_, lookups)| lookups));
+        (fair_share.is_some() || !points.is_empty()).then(|| MissRatioCurve::new(points, lookups))
+    }
+}

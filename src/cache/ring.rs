@@ -1,0 +1,44 @@
+//! A buffer of sampled events that one thread writes and another reads, with no lock.
+//!
+//! It may lose or repeat events: when it overflows, or when two threads share a stripe. They only
+//! feed estimates, so everything here is Relaxed. The reader writes nothing in it.
+
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+const LENGTH: usize = 63;
+
+#[repr(align(128))]
+pub(super) struct Ring {
+    written: AtomicU64,
+    events: [AtomicU64; LENGTH],
+}
+
+impl Ring {
+    pub(super) fn new() -> Self {
+        Self { written: 0.into(), events: [const { AtomicU64::new(0) }; LENGTH] }
+    }
+
+    fn at(&self, count: u64) -> &AtomicU64 {
+        &self.events[(count % LENGTH as u64) as usize]
+    }
+
+    /// Returns whether another half of the ring has been filled.
+    #[inline]
+    pub(super) fn push(&self, event: u64) -> bool {
+        let written = self.written.load(Relaxed);
+        // A fourth hit in a row changes nothing in any policy, and one very hot key makes many.
+        if written >= 3 && (1..=3).all(|back| self.at(written - back).load(Relaxed) == event) {
+            return false;
+        }
+        self.at(written).store(event, Relaxed);
+        self.written.store(written + 1, Relaxed);
+        written.is_multiple_of(LENGTH as u64 / 2)
+    }
+
+    /// Passes on the events since `read`, and moves that up.
+    pub(super) fn drain(&self, read: &mut u64, mut take: impl FnMut(u64)) {
+        let written = self.written.load(Relaxed);
+        let first = std::mem::replace(read, written).max(written.saturating_sub(LENGTH as u64));
+        (first..written).for_each(|count| take(self.at(count).load(Relaxed)));
+    }
+}
