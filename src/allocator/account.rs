@@ -19,6 +19,9 @@ struct Account {
     balance: Cell<isize>,
     /// The owner of the innermost [`Section`].
     section: Cell<usize>,
+    /// The owners of the sections around that one, as far as they fit, and their number.
+    outer_sections: [Cell<usize>; 8],
+    depth: Cell<usize>,
     /// The credit ran out inside a section, where the thread could not wait.
     owes: Cell<bool>,
     is_governor: Cell<bool>,
@@ -28,6 +31,8 @@ per_thread! {
     static ACCOUNT: Account = Account {
         balance: Cell::new(0),
         section: Cell::new(OUTSIDE),
+        outer_sections: [const { Cell::new(OUTSIDE) }; 8],
+        depth: Cell::new(0),
         owes: Cell::new(false),
         is_governor: Cell::new(false),
     };
@@ -107,18 +112,35 @@ impl Section {
     /// If the thread is already in a section of `cache`, where going on could deadlock.
     #[inline(always)]
     pub(crate) fn enter<T>(cache: &T) -> Self {
-        let owner = std::ptr::from_ref(cache).addr();
-        let outer = ACCOUNT.with(|account| account.section.replace(owner));
-        if outer == owner {
-            reentered();
-        }
-        Self { outer, not_send: PhantomData }
+        Self::owned_by(std::ptr::from_ref(cache).addr())
     }
 
     pub(crate) fn anonymous() -> Self {
-        let outer = ACCOUNT.with(|account| account.section.replace(ANONYMOUS));
+        Self::owned_by(ANONYMOUS)
+    }
+
+    #[inline(always)]
+    fn owned_by(owner: usize) -> Self {
+        let outer = ACCOUNT.with(|account| account.section.get());
+        if outer != OUTSIDE {
+            nest(outer, owner);
+        }
+        ACCOUNT.with(|account| account.section.set(owner));
         Self { outer, not_send: PhantomData }
     }
+}
+
+#[cold]
+fn nest(outer: usize, owner: usize) {
+    ACCOUNT.with(|account| {
+        let depth = account.depth.get();
+        let mut around = account.outer_sections.iter().take(depth).map(Cell::get).chain([outer]);
+        if owner != ANONYMOUS && around.any(|held| held == owner) {
+            reentered();
+        }
+        account.outer_sections.iter().skip(depth).take(1).for_each(|place| place.set(outer));
+        account.depth.set(depth + 1);
+    });
 }
 
 impl Drop for Section {
@@ -128,14 +150,17 @@ impl Drop for Section {
             account.section.set(self.outer);
             account.owes.get()
         });
-        if owes && self.outer == OUTSIDE {
-            pay_debt();
+        if owes || self.outer != OUTSIDE {
+            leave_slowly(self.outer);
         }
     }
 }
 
 #[cold]
-fn pay_debt() {
+fn leave_slowly(outer: usize) {
+    if outer != OUTSIDE {
+        return ACCOUNT.with(|account| account.depth.set(account.depth.get() - 1));
+    }
     ACCOUNT.with(|account| account.owes.set(false));
     if let Some(gate) = current_gate() {
         gate.wait();

@@ -41,8 +41,8 @@ struct State {
     /// Counts the grants that covered every debit. A waiter leaves on the next one, even if others
     /// have spent it again by the time it wakes.
     grants: u64,
-    /// A waiter gave up on the governor. Nobody waits until it is heard from again.
-    stalled: bool,
+    /// A waiter gave up on the governor at this progress. Nobody waits until it moves on.
+    stalled_at: Option<u64>,
     waits: u64,
     waited: Duration,
 }
@@ -83,12 +83,12 @@ impl Gate {
     /// Waits until the debits so far are covered, the governor stalls, or `max_wait` has passed.
     pub(crate) fn wait(&self) {
         let mut state = self.state.lock();
-        if state.stalled || self.credit.load(Ordering::Acquire) >= 0 {
+        if self.is_stalled(&state) || self.credit.load(Ordering::Acquire) >= 0 {
             return;
         }
         let (grants, start) = (state.grants, Instant::now());
         while state.grants == grants
-            && !state.stalled
+            && !self.is_stalled(&state)
             && let Some(left) = self.max_wait.checked_sub(start.elapsed())
         {
             let progress = self.progress.load(Ordering::Relaxed);
@@ -97,12 +97,16 @@ impl Gate {
             let no_sign =
                 state.grants == grants && self.progress.load(Ordering::Relaxed) == progress;
             if timed_out && no_sign && left >= PATIENCE {
-                state.stalled = true;
+                state.stalled_at = Some(progress);
                 self.granted.notify_all();
             }
         }
         state.waits += 1;
         state.waited = state.waited.saturating_add(start.elapsed());
+    }
+
+    fn is_stalled(&self, state: &State) -> bool {
+        state.stalled_at == Some(self.progress.load(Ordering::Relaxed))
     }
 
     /// Makes the governor run a round soon.
@@ -143,7 +147,7 @@ impl Gate {
         }
         if credit >= 0 {
             state.grants += 1;
-            state.stalled = false;
+            state.stalled_at = None;
             drop(state);
             self.granted.notify_all();
         }
@@ -177,6 +181,9 @@ mod tests {
         let gate = overdrawn(Duration::MAX);
         (0..100).for_each(|_| gate.wait());
         assert_eq!(gate.waits().0, 1);
+        gate.report_progress();
+        gate.wait();
+        assert_eq!(gate.waits().0, 2, "once heard from, it is waited for again");
     }
 
     #[test]

@@ -137,10 +137,10 @@ impl BlockCache {
         if fetched {
             self.count_add(kind, &block);
         }
-        match promotion.filter(|_| block.is_cached()) {
-            Some((second, began)) if second.may_be_removed_since(key, began) => primary.remove(key),
-            Some((second, _)) => second.tier().promoted(key),
-            None => {}
+        if let Some((second, began)) = promotion.filter(|_| block.is_cached())
+            && !second.unless_removed_since(key, began, |tier| tier.promoted(key))
+        {
+            primary.remove(key);
         }
         Ok(block)
     }
@@ -178,23 +178,23 @@ impl BlockCache {
         priority: Priority,
     ) -> Block {
         self.0.second.as_ref().map(Demoter::begin_operation);
+        let _removal = self.0.second.as_ref().map(|second| second.remove(key));
         let block = self.0.primary.insert(key, bytes.into(), priority);
-        self.0.second.iter().for_each(|second| second.remove(key));
         self.count_add(kind, &block);
         block
     }
 
     /// Removes one block from both tiers. Whoever holds it can still read it.
     pub fn remove(&self, key: BlockKey) {
+        let _removal = self.0.second.as_ref().map(|second| second.remove(key));
         self.0.primary.remove(key);
-        self.0.second.iter().for_each(|second| second.remove(key));
     }
 
     /// Removes all of one file's blocks from both tiers. It walks the whole cache, a few entries in
     /// each hold of a lock.
     pub fn remove_file(&self, file: FileId) {
+        let _removal = self.0.second.as_ref().map(|second| second.remove_file(file));
         self.0.primary.remove_file(file);
-        self.0.second.iter().for_each(|second| second.remove_file(file));
     }
 
     /// The counters, which are always on.

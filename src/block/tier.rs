@@ -1,12 +1,13 @@
 //! The second tier, and keeping removed blocks out of it.
 //!
-//! A block on its way between the tiers is in neither, so a removal would miss it. Each removal
-//! therefore leaves a time in one of a few stripes, and a block does not arrive if its stripe has
-//! seen a removal since its thread's operation began. A false alarm only loses a cached copy.
+//! A block on its way between the tiers is in neither, so a removal would miss it. Each removal is
+//! therefore noted in a stripe, by key or by file, while it runs and with the time at which it
+//! ended. A block does not arrive if one of its stripes has seen a removal since its thread's
+//! operation began. A false alarm only loses a cached copy.
 
 use std::cell::Cell;
 use std::fmt;
-use std::hash::BuildHasher;
+use std::hash::{BuildHasher, Hash};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 
@@ -55,29 +56,77 @@ pub struct Demoter(Arc<Passage>);
 
 struct Passage {
     tier: Box<dyn SecondTier>,
-    /// The time of each stripe's last removal.
-    removals: [Mutex<u64>; STRIPES],
+    by_key: [Mutex<Removals>; STRIPES],
+    /// Locked after a stripe by key, if both are.
+    by_file: [Mutex<Removals>; STRIPES],
     hasher: DefaultHashBuilder,
+}
+
+#[derive(Default)]
+struct Removals {
+    running: usize,
+    ended: u64,
+}
+
+impl Removals {
+    fn any_since(&self, began: u64) -> bool {
+        self.running > 0 || self.ended > began
+    }
+}
+
+/// Marks a removal from both tiers for as long as it lives.
+pub(super) struct Removal<'a>(&'a Mutex<Removals>);
+
+impl<'a> Removal<'a> {
+    fn begin(stripe: &'a Mutex<Removals>) -> Self {
+        stripe.lock().running += 1;
+        Self(stripe)
+    }
+}
+
+impl Drop for Removal<'_> {
+    fn drop(&mut self) {
+        let mut removals = self.0.lock();
+        removals.running -= 1;
+        removals.ended = CLOCK.fetch_add(1, SeqCst) + 1;
+    }
 }
 
 impl Demoter {
     pub(super) fn new(tier: impl SecondTier) -> Self {
-        let removals = [const { Mutex::new(0) }; STRIPES];
-        Self(Arc::new(Passage { tier: Box::new(tier), removals, hasher: Default::default() }))
+        let [by_key, by_file] = [(); 2].map(|()| std::array::from_fn(|_| Mutex::default()));
+        Self(Arc::new(Passage {
+            tier: Box::new(tier),
+            by_key,
+            by_file,
+            hasher: Default::default(),
+        }))
     }
 
     /// Offers the second tier a block that was evicted for room. Call it on the thread that evicted
     /// the block, with no lock held.
     pub fn demote(&self, key: BlockKey, bytes: &Bytes) {
-        // Held throughout, so that a removal comes wholly before the insert or wholly after.
-        let removed = self.stripe(key).lock();
-        if *removed <= BEGAN.get() {
-            self.0.tier.insert(key, bytes);
-        }
+        self.unless_removed_since(key, BEGAN.get(), |tier| tier.insert(key, bytes));
     }
 
-    fn stripe(&self, key: BlockKey) -> &Mutex<u64> {
-        &self.0.removals[self.0.hasher.hash_one(key) as usize % STRIPES]
+    /// Returns whether `action` ran. A removal comes wholly before it or wholly after.
+    pub(super) fn unless_removed_since(
+        &self,
+        key: BlockKey,
+        began: u64,
+        action: impl FnOnce(&dyn SecondTier),
+    ) -> bool {
+        let by_key = self.0.by_key[self.stripe(key)].lock();
+        let removed = by_key.any_since(began)
+            || self.0.by_file[self.stripe(key.file)].lock().any_since(began);
+        if !removed {
+            action(self.tier());
+        }
+        !removed
+    }
+
+    fn stripe(&self, name: impl Hash) -> usize {
+        self.0.hasher.hash_one(name) as usize % STRIPES
     }
 
     pub(super) fn tier(&self) -> &dyn SecondTier {
@@ -90,26 +139,21 @@ impl Demoter {
         now
     }
 
-    pub(super) fn may_be_removed_since(&self, key: BlockKey, began: u64) -> bool {
-        *self.stripe(key).lock() > began
-    }
-
-    /// Follows a removal from the first tier.
-    pub(super) fn remove(&self, key: BlockKey) {
-        note_removal(self.stripe(key));
+    /// Removes a block from the second tier. Keep the result until it has left the first too.
+    pub(super) fn remove(&self, key: BlockKey) -> Removal<'_> {
+        let removal = Removal::begin(&self.0.by_key[self.stripe(key)]);
         self.0.tier.remove(key);
+        removal
     }
 
-    /// Follows a removal from the first tier.
-    pub(super) fn remove_file(&self, file: FileId) {
-        self.0.removals.iter().for_each(note_removal);
+    /// As [`remove`](Self::remove), for a whole file.
+    pub(super) fn remove_file(&self, file: FileId) -> Removal<'_> {
+        let removal = Removal::begin(&self.0.by_file[self.stripe(file)]);
+        // Waits out any demotion that has passed its check already.
+        self.0.by_key.iter().for_each(|stripe| drop(stripe.lock()));
         self.0.tier.remove_file(file);
+        removal
     }
-}
-
-fn note_removal(stripe: &Mutex<u64>) {
-    let mut removed = stripe.lock();
-    *removed = CLOCK.fetch_add(1, SeqCst) + 1;
 }
 
 impl fmt::Debug for Demoter {

@@ -119,18 +119,33 @@ impl<K, V, S> Core<K, V, S> {
         index: usize,
         change: impl FnOnce(&mut Locked<'_, K, V, S>, &mut Departures<'_, K, V>) -> R,
     ) -> R {
+        self.change_then(index, change, |_| ())
+    }
+
+    /// [`change`](Self::change), with `unlocked` run before any listener or destructor.
+    #[inline]
+    pub(super) fn change_then<R>(
+        &self,
+        index: usize,
+        change: impl FnOnce(&mut Locked<'_, K, V, S>, &mut Departures<'_, K, V>) -> R,
+        unlocked: impl FnOnce(&R),
+    ) -> R {
         let mut gone = self.departures();
         let mut shard = Locked::new(self, index);
         let result = change(&mut shard, &mut gone);
-        if let Some(pool) = &self.fixed_pool
-            && shard.counters.offered > pool.capacity() >> (self.shard_bits + OFFER_SHIFT)
-        {
-            let offered = std::mem::take(&mut shard.counters.offered);
-            drop((shard, gone));
-            // Inside another cache's lock, resizing that cache would deadlock.
-            if !crate::allocator::is_in_section() {
-                pool.note_inserts(offered);
-            }
+        let is_due = |pool: &&Pool| {
+            shard.counters.offered > pool.capacity() >> (self.shard_bits + OFFER_SHIFT)
+        };
+        let news = self
+            .fixed_pool
+            .as_ref()
+            .filter(is_due)
+            .map(|pool| (pool, std::mem::take(&mut shard.counters.offered)));
+        drop(shard);
+        unlocked(&result);
+        // Inside another cache's lock, resizing that cache would deadlock.
+        if let Some((pool, offered)) = news.filter(|_| !crate::allocator::is_in_section()) {
+            pool.note_inserts(offered);
         }
         result
     }
@@ -160,14 +175,15 @@ impl<K, V, S> Core<K, V, S> {
         let mut gone = self.departures();
         self.observers.clear();
         for index in 0..self.shards.len() {
-            let mut table = self.change(index, |shard, gone| {
-                let loads = std::mem::take(&mut shard.loads).0;
-                loads.into_values().for_each(|load| gone.overtake(load.flight));
-                while let Some((&key, _)) = shard.pins.0.first_key_value() {
-                    shard.discard_pinned(key, RemovalCause::Removed, gone);
-                }
-                shard.take_all()
-            });
+            let mut shard = Locked::new(self, index);
+            let loads = std::mem::take(&mut shard.loads).0;
+            loads.into_values().for_each(|load| gone.overtake(load.flight));
+            while let Some((&key, _)) = shard.pins.0.first_key_value() {
+                shard.discard_pinned(key, RemovalCause::Removed, &mut gone);
+            }
+            let mut table = shard.take_all();
+            drop(shard);
+            gone.flush();
             for group in 0..table.groups() {
                 for slot in table.slots_in(group) {
                     gone.see_off(Leaver::Owned(table.take(slot)), RemovalCause::Removed);

@@ -68,6 +68,10 @@ impl<'a, K, V> Departures<'a, K, V> {
         }
     }
 
+    pub(super) fn is_empty(&self) -> bool {
+        self.waiting.is_empty()
+    }
+
     pub(super) fn overtake(&mut self, flight: Arc<Flight<V>>) {
         self.waiting.push(Departure::Overtaken(flight));
     }

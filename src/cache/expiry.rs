@@ -96,14 +96,14 @@ impl Expiry {
 
 impl<K: Hash, V, S: BuildHasher> Core<K, V, S> {
     /// Removes what has expired by now, and returns how many entries that was.
-    pub(super) fn remove_expired(&self) -> usize {
-        let (mut gone, mut removed) = (self.departures(), 0);
+    pub(super) fn remove_expired(&self, gone: &mut Departures<'_, K, V>) -> usize {
+        let mut removed = 0;
         // A fixed time, or steady inserts with a short life could keep us here for good.
         let now = self.expiry.now();
         for index in self.expiry.due_shards() {
             let mut batch = BATCH;
             while batch == BATCH {
-                batch = Locked::new(self, index).expire_by(now, BATCH, &mut gone);
+                batch = Locked::new(self, index).expire_by(now, BATCH, gone);
                 removed += batch;
                 gone.flush();
                 crate::allocator::report_progress();

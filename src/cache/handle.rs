@@ -147,7 +147,7 @@ impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
 
     /// Reclaims every expired entry now, and returns how many there were.
     pub fn remove_expired(&self) -> usize {
-        self.core.remove_expired()
+        self.core.remove_expired(&mut self.core.departures())
     }
 
     /// Removes the value under `key`, and returns it.

@@ -59,16 +59,20 @@ impl<K: Hash + Eq, V: Clone, S: BuildHasher> Ticket<'_, K, V, S> {
         let terms = core.terms(self.key.as_deref()?, value, options);
         let mut copy = Some(value.clone());
         let mut incoming = Incoming { entry: None, hash: self.hash, terms };
-        core.change(core.shard_of(self.hash), |shard, gone| {
-            drop(shard.loads.0.remove(&side_key)?);
-            incoming.entry = self.key.take().and_then(Arc::into_inner).zip(copy.take());
-            Some(shard.store_as(&mut incoming, handle, gone))
-        })
-        // No waiter can join any more, so the count is final.
-        .inspect(|_| {
-            let awaited = Arc::strong_count(&self.flight) > 1;
-            self.flight.end(awaited.then(|| Arc::new(value.clone())));
-        })
+        let (flight, key) = (&self.flight, &mut self.key);
+        core.change_then(
+            core.shard_of(self.hash),
+            |shard, gone| {
+                drop(shard.loads.0.remove(&side_key)?);
+                incoming.entry = key.take().and_then(Arc::into_inner).zip(copy.take());
+                Some(shard.store_as(&mut incoming, handle, gone))
+            },
+            // No waiter can join any more. They go before the listeners, which may wait for them.
+            |stored| {
+                let is_awaited = stored.is_some() && Arc::strong_count(flight) > 1;
+                flight.end(is_awaited.then(|| Arc::new(value.clone())));
+            },
+        )
     }
 }
 
@@ -87,28 +91,29 @@ impl<K: Hash + Eq, V: Clone, S: BuildHasher> Cache<K, V, S> {
     /// Finds out who loads `key`, without counting a lookup.
     pub(crate) fn claim(&self, key: K) -> Claim<'_, K, V, S> {
         let core = &*self.core;
-        let (hash, mut key, mut ticket) = (core.hash(&key), Some(key), None);
-        let found = core.change(core.shard_of(hash), |shard, gone| {
-            let wanted = key.as_ref()?;
-            if let Some(place) = shard.find_live(hash, wanted, gone) {
-                return Some(Ok(shard.value(place).clone()));
+        let (hash, mut key) = (core.hash(&key), Some(key));
+        loop {
+            let claim = core.change(core.shard_of(hash), |shard, gone| {
+                let wanted = key.as_ref()?;
+                if let Some(place) = shard.find_live(hash, wanted, gone) {
+                    return Some(Claim::Cached(shard.value(place).clone()));
+                }
+                // An entry has just expired. Its listener may load the key, so it must run first.
+                if !gone.is_empty() {
+                    return None;
+                }
+                if let Some((_, load)) = shard.loads.find(hash, |load| *load.key == *wanted) {
+                    return Some(Claim::Awaited(Arc::clone(&load.flight), key.take()?));
+                }
+                let load = Load { key: Arc::new(key.take()?), flight: Arc::new(Flight::new()) };
+                let (key, flight) = (Some(Arc::clone(&load.key)), Arc::clone(&load.flight));
+                let ticket = Ticket { core, hash, key, flight };
+                shard.loads.0.insert(ticket.side_key(), load);
+                Some(Claim::Mine(ticket))
+            });
+            if let Some(claim) = claim {
+                return claim;
             }
-            if let Some((_, load)) = shard.loads.find(hash, |load| *load.key == *wanted) {
-                return Some(Err(Arc::clone(&load.flight)));
-            }
-            let load = Load { key: Arc::new(key.take()?), flight: Arc::new(Flight::new()) };
-            let (key, flight) = (Some(Arc::clone(&load.key)), Arc::clone(&load.flight));
-            // Kept outside, so that a listener's panic cannot leave the load with no owner.
-            shard
-                .loads
-                .0
-                .insert(ticket.insert(Ticket { core, hash, key, flight }).side_key(), load);
-            None
-        });
-        match (found, key, ticket) {
-            (Some(Ok(value)), ..) => Claim::Cached(value),
-            (Some(Err(flight)), Some(key), _) => Claim::Awaited(flight, key),
-            (.., ticket) => Claim::Mine(ticket.expect("the key went into a ticket")),
         }
     }
 

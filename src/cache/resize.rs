@@ -5,6 +5,7 @@ use std::hash::{BuildHasher, Hash};
 
 use super::budget::{Bounds, Cost, Unit};
 use super::core::Core;
+use super::departures::Departures;
 use super::locked::Locked;
 use super::stats::RemovalCause;
 use crate::allocator::report_progress;
@@ -41,7 +42,7 @@ impl<K: Hash, V, S: BuildHasher> Core<K, V, S> {
     /// freed, or only what is held is left.
     fn shrink(&self, cause: RemovalCause, most: Cost) {
         let (mut gone, mut backoff) = (self.departures(), Backoff::default());
-        self.remove_expired_if_due();
+        self.remove_expired_if_due(&mut gone);
         for unit in Unit::BOTH {
             let mut left = most.of(unit);
             while left > 0
@@ -66,9 +67,9 @@ impl<K: Hash, V, S: BuildHasher> Core<K, V, S> {
         }
     }
 
-    fn remove_expired_if_due(&self) {
+    fn remove_expired_if_due(&self, gone: &mut Departures<'_, K, V>) {
         if self.expiry.is_due() {
-            self.remove_expired();
+            self.remove_expired(gone);
         }
     }
 
@@ -139,7 +140,7 @@ where
     }
 
     fn maintain(&self) {
-        self.remove_expired_if_due();
+        self.remove_expired_if_due(&mut self.departures());
     }
 
     fn compact(&self, compactor: &mut Compactor) {

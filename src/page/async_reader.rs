@@ -28,6 +28,8 @@ enum Found {
 /// [`PageCache::async_reader`].
 ///
 /// Dropping a read's future cancels its request, and another reader that waits for it takes over.
+/// But a read that is started and then neither polled nor dropped holds up every reader of the
+/// blocks that it is fetching, lookahead included. Spawn reads that are to run ahead.
 pub struct AsyncReader<S> {
     pages: PageCache,
     source: S,

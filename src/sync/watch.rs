@@ -71,13 +71,26 @@ impl<T, R, F: Fn(&T) -> Option<R> + Unpin> Future for Until<'_, T, F> {
     type Output = R;
 
     fn poll(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<R> {
+        let (waker, mut spare) = (context.waker().clone(), Vec::new());
         let mut watched = self.watch.0.lock();
+        // An allocation can wait at the gate for the governor, which may want this lock.
+        while watched.waiters.len() == watched.waiters.capacity() {
+            let len = watched.waiters.len();
+            if spare.capacity() > len {
+                spare.append(&mut watched.waiters);
+                std::mem::swap(&mut spare, &mut watched.waiters);
+            } else {
+                drop(watched);
+                spare.reserve(2 * len + 2);
+                watched = self.watch.0.lock();
+            }
+        }
         let _stale = watched.withdraw(self.ticket.take());
         let ready = (self.check)(&watched.value);
         if ready.is_none() {
             watched.tickets += 1;
             let ticket = watched.tickets;
-            watched.waiters.push((ticket, context.waker().clone()));
+            watched.waiters.push((ticket, waker));
             self.ticket = Some(ticket);
         }
         drop(watched);

@@ -226,6 +226,34 @@ fn a_block_removed_on_its_way_down_does_not_arrive() {
     });
 }
 
+#[test]
+fn a_block_read_in_the_middle_of_its_removal_does_not_stay() {
+    /// Runs a read just before it removes a file.
+    struct Meddling(Shelf, Arc<OnceLock<BlockCache>>);
+    impl SecondTier for Meddling {
+        fn insert(&self, key: BlockKey, bytes: &Bytes) {
+            self.0.insert(key, bytes);
+        }
+        fn get(&self, key: BlockKey) -> Option<Bytes> {
+            self.0.get(key)
+        }
+        fn remove(&self, key: BlockKey) {
+            self.0.remove(key);
+        }
+        fn remove_file(&self, file: FileId) {
+            let read = || self.1.wait().get(key(0), Data, ReadOptions::new());
+            assert!(std::thread::scope(|scope| scope.spawn(read).join().unwrap()).is_some());
+            self.0.remove_file(file);
+        }
+    }
+    let (shelf, handle) = (Shelf::default(), Arc::default());
+    shelf.insert(key(0), &contents(0).into());
+    let cache =
+        BlockCache::builder().second_tier(Meddling(shelf, Arc::clone(&handle))).build().unwrap();
+    handle.get_or_init(|| cache).remove_file(key(0).file);
+    assert!(!is_cached(handle.wait(), 0));
+}
+
 #[cfg(feature = "lz4")]
 mod compressed {
     use bellows_cache::block::{CompressedTier, Decompressor};

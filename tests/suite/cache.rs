@@ -173,6 +173,7 @@ fn using_the_cache_under_its_own_lock_panics_instead_of_hanging() {
         cache.insert(1, 1);
         assert!(catch_unwind(|| cache.read(&1, |_| cache.insert(2, 2))).is_err());
         assert_eq!(cache.read(&1, |_| other.insert(2, 2)), Some(Admission::Admitted));
+        assert!(catch_unwind(|| cache.read(&1, |_| other.read(&2, |_| cache.remove(&1)))).is_err());
     }
 }
 

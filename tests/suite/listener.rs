@@ -1,10 +1,11 @@
 //! The eviction listener.
 
+use std::panic::{catch_unwind, resume_unwind};
 use std::sync::{Arc, OnceLock, mpsc};
 use std::time::Duration;
 
 use bellows_cache::RemovalCause::{Capacity, Expired, Injected, MemoryPressure, Removed, Replaced};
-use bellows_cache::{Cache, WeakCache};
+use bellows_cache::{Cache, ManualClock, WeakCache};
 
 use crate::common::machine::Rig;
 
@@ -52,4 +53,33 @@ fn may_call_the_cache_without_keeping_it_alive() {
     assert_eq!((cache.remove(&1), cache.get(&11)), (Some(5), Some(5)));
     drop(cache);
     assert!(handle.wait().upgrade().is_none() && Arc::strong_count(&handle) == 1);
+}
+
+#[test]
+fn may_reload_the_key_that_has_just_expired() {
+    let (handle, clock) = (Arc::new(OnceLock::<WeakCache<u64, u64>>::new()), ManualClock::new());
+    let seen = Arc::clone(&handle);
+    let cache = Cache::<u64, u64>::builder().max_entries(9).clock(clock.clone()).eviction_listener(
+        move |&key, old, _| {
+            _ = seen.wait().upgrade().map(|c| c.get_or_insert_with(key, || old + 1))
+        },
+    );
+    let cache = cache.build().unwrap();
+    handle.set(cache.downgrade()).unwrap();
+    cache.insert_with_ttl(1, 5, Duration::from_secs(1));
+    clock.advance(Duration::from_secs(1));
+    assert_eq!(cache.get_or_insert_with(1, || 0), 6);
+}
+
+#[test]
+fn one_that_panics_cuts_neither_a_shrink_nor_a_clear_short() {
+    let clock = ManualClock::new();
+    let cache = Cache::<u64, u64>::builder().max_entries(1000).shard_bits(3).clock(clock.clone());
+    let cache = cache.eviction_listener(|_, _, _| resume_unwind(Box::new(()))).build().unwrap();
+    (0..500).for_each(|key| _ = cache.insert(key, key));
+    cache.insert_with_ttl(500, 0, Duration::from_secs(1));
+    clock.advance(Duration::from_secs(1));
+    assert!(catch_unwind(|| cache.set_max_entries(100)).is_err() && cache.len() == 100);
+    let _pins: Vec<_> = (0..500).filter_map(|key| cache.get_pinned(&key)).take(50).collect();
+    assert!(catch_unwind(|| cache.clear()).is_err() && cache.is_empty());
 }

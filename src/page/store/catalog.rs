@@ -1,7 +1,10 @@
 //! Which version of each object is current, as far as we know.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{
+    AtomicU64,
+    Ordering::{Relaxed, SeqCst},
+};
 use std::time::{Duration, Instant};
 
 use object_store::path::Path;
@@ -23,6 +26,8 @@ pub(super) struct Listing {
     pub(super) attributes: Attributes,
     pub(super) info: ObjectInfo,
     checked: Instant,
+    /// The catalog's count of writes before the check.
+    writes: u64,
 }
 
 #[derive(Debug)]
@@ -31,6 +36,7 @@ pub(super) struct Catalog {
     pub(super) pages: PageCache,
     /// Keeps stores that share a page cache apart.
     namespace: u64,
+    writes: AtomicU64,
     listings: Cache<Path, Arc<Listing>>,
 }
 
@@ -39,6 +45,7 @@ pub(super) struct Change(Arc<Catalog>, Path);
 
 impl Drop for Change {
     fn drop(&mut self) {
+        self.0.writes.fetch_add(1, SeqCst);
         // This also wins over a `head` in flight, which may have seen the old version.
         if let Some(listing) = self.0.listings.remove(&self.1) {
             self.0.pages.remove(&listing.info);
@@ -60,6 +67,7 @@ impl Catalog {
             store,
             pages,
             namespace: unique(),
+            writes: 0.into(),
             listings: listings.expect("the settings are constant"),
         }
     }
@@ -106,12 +114,14 @@ impl Catalog {
         extensions: &Extensions,
         previous: Option<&Listing>,
     ) -> Result<Arc<Listing>> {
-        let checked = Instant::now();
+        let (checked, writes) = (Instant::now(), self.writes.load(SeqCst));
         let options =
             GetOptions { head: true, extensions: extensions.clone(), ..GetOptions::default() };
         let answer = self.store.get_opts(location, options).await?;
         let meta = ObjectMeta { location: location.clone(), ..answer.meta };
-        let info = match previous.filter(|previous| previous.meta == meta) {
+        let info = match previous
+            .filter(|previous| previous.meta == meta && previous.writes == writes)
+        {
             Some(previous) => previous.info.clone(),
             None => {
                 // A time alone is too coarse to tell two of our own writes apart.
@@ -120,6 +130,6 @@ impl Catalog {
                 ObjectInfo::new(format!("store {} {location}", self.namespace), version, meta.size)
             }
         };
-        Ok(Arc::new(Listing { meta, attributes: answer.attributes, info, checked }))
+        Ok(Arc::new(Listing { meta, attributes: answer.attributes, info, checked, writes }))
     }
 }
