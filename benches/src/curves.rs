@@ -68,8 +68,10 @@ pub fn run(options: &Options) {
         let ratio = |_| {
             let caches =
                 [builder().miss_ratio_curve(NEVER_FORGET), builder()].map(|b| b.build().unwrap());
-            let rounds =
-                alternate(options, &mut caches.map(|cache| throughput::numbers(cache, &streams)));
+            let rounds = alternate(
+                options,
+                &mut caches.map(|cache| throughput::numbers(cache, 100_000, &streams)),
+            );
             median(rounds.iter().map(|round| round[1] / round[0]))
         };
         row(&threads.to_string(), [format!("{:.2}×", median((0..5).map(ratio)))]);

@@ -86,6 +86,10 @@ impl Latencies {
         self.0[(nanos.log2() * Self::STEPS_PER_DOUBLING).ceil() as usize] += 1;
     }
 
+    pub fn add(&mut self, other: &Self) {
+        self.0.iter_mut().zip(&other.0).for_each(|(own, other)| *own += other);
+    }
+
     /// In nanoseconds, rounded up to its bucket.
     pub fn quantile(&self, share: f64) -> f64 {
         let mut left = (self.0.iter().sum::<u64>() as f64 * share).ceil() as i64;

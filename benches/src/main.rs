@@ -8,14 +8,19 @@ mod trace;
 #[expect(dead_code, reason = "the samples are for the example's display")]
 mod workload;
 
+mod allocator;
 mod blocks;
+mod bursts;
 mod curves;
 mod governor;
 mod harness;
+mod hit_ratio;
 mod keys;
+mod latency;
 mod pages;
 mod peers;
 mod pools;
+mod size;
 mod squeeze;
 mod throughput;
 mod traces;
@@ -31,6 +36,11 @@ type Benchmark = (&'static str, fn(&Options));
 
 const BENCHMARKS: &[Benchmark] = &[
     ("throughput", throughput::run),
+    ("latency", latency::run),
+    ("size", size::run),
+    ("hit-ratio", hit_ratio::run),
+    ("allocator", allocator::run),
+    ("bursts", bursts::run),
     ("squeeze", squeeze::run),
     ("governor", governor::run),
     ("blocks", blocks::run),

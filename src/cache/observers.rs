@@ -19,13 +19,15 @@ use super::simulate::Simulation;
 use crate::allocator::Section;
 use crate::clock::nanos;
 use crate::governor::MissRatioCurve;
-use crate::policy::{PolicySettings, Tuning};
-use crate::sim::{ALL_KEYS, Curves, Event, EventKind, position};
+use crate::policy::{Policy, PolicySettings, Tuning};
+use crate::sim::{ALL_KEYS, Curves, Event, EventKind, Race, position};
 use crate::sync::Mutex;
 
 /// A curve that a division asked for, not the user, forgets fast and samples thinly.
 const CONTEST_HALF_LIFE: Duration = Duration::from_secs(2);
 const CONTEST_RATE: f64 = 1.0 / 8.0;
+/// The race's shadows are not charged, so they are kept to this part of the capacity.
+const RACE_DIVISOR: f64 = 64.0;
 /// The shadows follow the cache's size after this many inserts into one shard, or sampled events.
 const FOLLOW_EVERY: u64 = 1024;
 
@@ -53,7 +55,8 @@ struct Shadows {
     replayed: u64,
     /// The bytes of an average entry.
     entry_bytes: f64,
-    curve: Option<Curve>,
+    curve: Option<Box<Curve>>,
+    race: Option<Box<Race>>,
 }
 
 struct Curve {
@@ -66,8 +69,13 @@ struct Curve {
 }
 
 impl Curve {
-    fn new(policy: PolicySettings, half_life: Duration, most_rate: f64) -> Self {
-        Self { shadows: Curves::new(policy, most_rate), half_life, fair_share: 0, advanced: None }
+    fn new(policy: PolicySettings, half_life: Duration, most_rate: f64) -> Box<Self> {
+        Box::new(Self {
+            shadows: Curves::new(policy, most_rate),
+            half_life,
+            fair_share: 0,
+            advanced: None,
+        })
     }
 }
 
@@ -78,7 +86,8 @@ impl Observers {
         half_life: Option<Duration>,
     ) -> Self {
         let curve = half_life.map(|half_life| Curve::new(policy, half_life, 1.0));
-        let shadows = Shadows { policy, read: Vec::new(), replayed: 0, entry_bytes: 0.0, curve };
+        let shadows =
+            Shadows { policy, read: Vec::new(), replayed: 0, entry_bytes: 0.0, curve, race: None };
         Self {
             detour_below: if lookups_lock { ALL_KEYS } else { 0 }.into(),
             sampled_below: 0.into(),
@@ -133,13 +142,19 @@ impl Observers {
     }
 
     fn replay(&self, shadows: &mut Shadows) {
-        let Shadows { read, replayed, curve, .. } = shadows;
+        let Shadows { read, replayed, curve, race, .. } = shadows;
         for (ring, read) in self.rings.get().into_iter().flatten().zip(read) {
             ring.drain(read, |word| {
                 let event = Event::unpack(word);
                 curve.iter_mut().for_each(|curve| curve.shadows.replay(event));
+                race.iter_mut().for_each(|race| race.replay(event));
                 *replayed += 1;
             });
+        }
+        if let Some(leader) =
+            race.as_ref().map(|race| race.leader()).filter(|&new| new != self.tuning())
+        {
+            self.tuning.store(leader.0, Relaxed);
         }
     }
 }
@@ -210,7 +225,7 @@ impl<K, V, S> Core<K, V, S> {
         }
         let by_entries = (self.budget.limit(Unit::Entries) as f64 * entry_bytes) as u64;
         let size = self.budget.limit(Unit::Bytes).min(by_entries).min(1 << 56);
-        let mut threshold = 0;
+        let mut threshold = self.follow_with_race(shadows, size);
         if let Some(curve) = &mut shadows.curve {
             let now = self.expiry.now();
             let lookups = self.shards.tally().iter().sum::<u64>();
@@ -219,13 +234,33 @@ impl<K, V, S> Core<K, V, S> {
             curve.shadows.advance(lookups.saturating_sub(before), (-half_lives).exp2());
             let size = size.max(curve.fair_share.min(by_entries));
             curve.shadows.follow(size, entry_bytes, observers.tuning());
-            threshold = curve.shadows.threshold();
+            threshold = threshold.max(curve.shadows.threshold());
         }
         if threshold != observers.shadowed_below.load(Relaxed) {
             let rings = || (0..self.shards.stripes()).map(|_| Ring::new()).collect();
             shadows.read.resize(observers.rings.get_or_init(rings).len(), 0);
             observers.shadowed_below.store(threshold, Relaxed);
             observers.set_thresholds(&observers.simulations.read());
+        }
+    }
+
+    /// Starts the race once the cache is a quarter full, and returns the threshold of its sample.
+    fn follow_with_race(&self, shadows: &mut Shadows, size: u64) -> u64 {
+        let spare_bytes = self.budget.limit(Unit::Bytes) as f64 / RACE_DIVISOR;
+        let has_begun = || {
+            shadows.race.is_some()
+                || self.budget.used(Unit::Entries) as f64 * shadows.entry_bytes * 4.0 >= size as f64
+        };
+        match Race::rate(size as f64 / shadows.entry_bytes, spare_bytes) {
+            Some(rate) if shadows.policy.policy == Policy::Adaptive && has_begun() => {
+                let race = shadows.race.get_or_insert_with(|| Box::new(Race::new(shadows.policy)));
+                race.follow(size, rate);
+                race.threshold()
+            }
+            _ => {
+                shadows.race = None;
+                0
+            }
         }
     }
 

@@ -5,6 +5,7 @@
 //! where it saves most. What nobody gains from is spread over those that can still fill it.
 
 use std::collections::BinaryHeap;
+use std::ops::Range;
 use std::sync::Arc;
 
 use super::curve::MissRatioCurve;
@@ -34,6 +35,11 @@ pub(super) struct Benefit {
 }
 
 impl Benefit {
+    /// The sizes at which the curve bends.
+    pub(super) fn sizes(&self) -> impl Iterator<Item = u64> {
+        self.curve.points().iter().map(|(size, _)| (*size as f64 * self.scale) as u64)
+    }
+
     pub(super) fn loss(&self, size: u64) -> f64 {
         self.stake * self.curve.miss_ratio((size as f64 / self.scale).round() as u64)
     }
@@ -60,14 +66,13 @@ impl Claim {
         let benefit = self.competing()?;
         let (most, present) = (share.saturating_add(spare).min(self.max), benefit.loss(share));
         let held = present - benefit.loss(self.usage.max(share));
-        let sizes =
-            benefit.curve.points().iter().map(|(size, _)| (*size as f64 * benefit.scale) as u64);
+
         let step = |size: u64| {
             let saved = present - benefit.loss(size);
             ((saved + saved.min(held) * (INCUMBENCY - 1.0)) / (size - share) as f64, size)
         };
         let reachable =
-            sizes.chain([self.usage, most]).filter(|&size| share < size && size <= most);
+            benefit.sizes().chain([self.usage, most]).filter(|&size| share < size && size <= most);
         reachable.map(step).filter(|(rate, _)| *rate > 0.0).max_by(|a, b| a.0.total_cmp(&b.0))
     }
 }
@@ -91,13 +96,13 @@ pub(super) fn divide(budget: u64, claims: &[Claim]) -> Vec<u64> {
     shares
 }
 
-/// Takes the best step of any cache until none gains or the budget is spent. `taken` is told the
-/// bytes of each step and what it saves.
+/// Takes the best step of any cache until none gains or the budget is spent. `taken` is told of
+/// each step.
 pub(super) fn raise_by_gain(
     shares: &mut [u64],
     budget: u64,
     claims: &[Claim],
-    mut taken: impl FnMut(u64, f64),
+    mut taken: impl FnMut(&Claim, Range<u64>),
 ) {
     let mut spare = budget.saturating_sub(total(shares.iter().copied()));
     // Positive floats order as their bits do.
@@ -109,10 +114,7 @@ pub(super) fn raise_by_gain(
     while let Some((_, cache, size)) = bids.pop() {
         let from = shares[cache];
         if let Some(left) = spare.checked_sub(size - from) {
-            taken(
-                size - from,
-                claims[cache].competing().map_or(0.0, |b| b.loss(from) - b.loss(size)),
-            );
+            taken(&claims[cache], from..size);
             (spare, shares[cache]) = (left, size);
         }
         bids.extend(bid(cache, shares[cache], spare));

@@ -198,13 +198,20 @@ impl Elastic for PoolState {
         let mut loss: f64 = benefits.iter().zip(&shares).map(|(b, &share)| b.loss(share)).sum();
         let mut size = total(shares.iter().copied());
         let mut points = vec![(size, loss / stake)];
-        raise_by_gain(&mut shares, self.max_size(), &claims, |bytes, saved| {
-            (size, loss) = (size.saturating_add(bytes), loss - saved);
-            // One point for each tenth of growth, however many caches there are.
-            if matches!(points[..], [.., (before, _), _] if size - before < before / 10) {
-                points.pop();
+        raise_by_gain(&mut shares, self.max_size(), &claims, |claim, mut step| {
+            let Some(benefit) = &claim.benefit else { return };
+            // Each bend within the step is kept, so that a plateau stays one.
+            let within = step.clone();
+            for to in benefit.sizes().filter(|size| within.contains(size)).chain([step.end]) {
+                size = size.saturating_add(to - step.start);
+                loss -= benefit.loss(step.start) - benefit.loss(to);
+                step.start = to;
+                // One point for each tenth of growth, however many caches there are.
+                if matches!(points[..], [.., (before, _), _] if size - before < before / 10) {
+                    points.pop();
+                }
+                points.push((size, loss / stake));
             }
-            points.push((size, loss / stake));
         });
         let lookups = total(benefits.iter().map(|benefit| benefit.curve.lookups()));
         let traffic: f64 = self.roster.members().iter().map(|m| m.interest.lock().traffic()).sum();

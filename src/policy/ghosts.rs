@@ -7,10 +7,11 @@
 use super::Disposal;
 
 const EPOCH_BITS: u32 = 6;
+pub(super) const EPOCHS: usize = 1 << EPOCH_BITS;
 const EPOCH_MASK: u32 = (1 << EPOCH_BITS) - 1;
 const VACANT: u32 = 0;
 /// Epochs that pass while as many ghosts are added as there are entries.
-const EPOCHS_PER_TURNOVER: u32 = 8;
+pub(super) const EPOCHS_PER_TURNOVER: u32 = 8;
 
 #[derive(Clone, Copy, Default)]
 #[repr(align(32))]
@@ -52,14 +53,22 @@ impl Ghosts {
         disposal.dispose(old);
     }
 
-    /// Remembers a key, in a shard that holds `entries` entries.
+    /// The epoch that was `age` epochs ago.
     #[inline]
-    pub(super) fn add(&mut self, hash: u64, entries: u32) {
+    pub(super) fn epoch(&self, age: u32) -> usize {
+        (self.epoch.wrapping_sub(age) & EPOCH_MASK) as usize
+    }
+
+    /// Remembers a key, in a shard that holds `entries` entries. Returns whether an epoch has begun.
+    #[inline]
+    pub(super) fn add(&mut self, hash: u64, entries: u32) -> bool {
         self.place(fingerprint(hash) | self.epoch);
         self.added_in_epoch += 1;
-        if self.added_in_epoch * EPOCHS_PER_TURNOVER >= entries {
+        let is_over = self.added_in_epoch >= entries.div_ceil(EPOCHS_PER_TURNOVER);
+        if is_over {
             (self.epoch, self.added_in_epoch) = ((self.epoch + 1) & EPOCH_MASK, 0);
         }
+        is_over
     }
 
     /// Forgets a key, and returns the age of its ghost in epochs.

@@ -31,7 +31,8 @@ pub enum Policy {
     Slru,
     /// First in, first out, with a second chance for entries that were hit.
     Clock,
-    /// A probation queue in front of a clock, and a memory of evicted keys. It resists scans.
+    /// A probation queue in front of a clock, and a memory of evicted keys. It resists scans and
+    /// loops, and tunes itself to the workload.
     #[default]
     Adaptive,
 }
@@ -122,10 +123,14 @@ trait Rule {
         slots.set_mark(slot, slots.mark(slot).used());
     }
 
-    fn evicted(&mut self, _queues: &Queues, _mark: Mark, _hash: u64) {}
+    fn evicted(&mut self, _queues: &Queues, _tuning: Tuning, _mark: Mark, _hash: u64) {}
 }
 
 #[derive(Clone)]
+#[expect(
+    clippy::large_enum_variant,
+    reason = "the large one is the default, and a box would cost it a hop"
+)]
 enum AnyRule {
     Lru(lru::Lru),
     Slru(slru::Slru),
@@ -220,7 +225,7 @@ impl Evictor {
     #[inline]
     pub(crate) fn evict(&mut self, slots: &impl Slots, slot: Slot, hash: u64) {
         self.remove(slots, slot);
-        with_rule!(self, rule => rule.evicted(&self.queues, slots.mark(slot), hash));
+        with_rule!(self, rule => rule.evicted(&self.queues, slots.tuning(), slots.mark(slot), hash));
     }
 
     /// Forgets an entry that leaves for a reason of its own.

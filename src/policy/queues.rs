@@ -18,12 +18,13 @@ struct Ends {
     oldest: Slot,
     newest: Slot,
     len: u32,
+    pushes: u32,
     weight: u64,
 }
 
 impl Default for Ends {
     fn default() -> Self {
-        Self { oldest: NONE, newest: NONE, len: 0, weight: 0 }
+        Self { oldest: NONE, newest: NONE, len: 0, pushes: 0, weight: 0 }
     }
 }
 
@@ -48,6 +49,12 @@ impl Queues {
         self.ends[queue as usize].len
     }
 
+    /// How often a slot has joined `queue` or gone round in it. It wraps.
+    #[inline]
+    pub(super) fn pushes(&self, queue: Queue) -> u32 {
+        self.ends[queue as usize].pushes
+    }
+
     #[inline]
     pub(super) fn weight(&self, queue: Queue) -> u64 {
         self.ends[queue as usize].weight
@@ -64,6 +71,7 @@ impl Queues {
         }
         ends.newest = slot;
         ends.len += 1;
+        ends.pushes = ends.pushes.wrapping_add(1);
         ends.weight += slots.weight(slot);
         slots.set_mark(slot, slots.mark(slot).in_queue(queue));
     }

@@ -5,7 +5,9 @@
 
 mod curve;
 mod event;
+mod race;
 mod shadow;
 
 pub(crate) use curve::Curves;
 pub(crate) use event::{ALL_KEYS, Event, EventKind, position};
+pub(crate) use race::Race;

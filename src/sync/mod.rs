@@ -32,6 +32,14 @@ impl<T> Mutex<T> {
     }
 
     pub(crate) fn lock(&self) -> MutexGuard<'_, T> {
+        // The standard library is not instrumented, so ThreadSanitizer would not see a contended lock.
+        #[cfg(bellows_sanitize)]
+        while std::hint::black_box(true) {
+            match self.try_lock() {
+                Some(guard) => return guard,
+                None => std::thread::yield_now(),
+            }
+        }
         self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
 

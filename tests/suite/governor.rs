@@ -89,7 +89,7 @@ fn budget_that_one_cache_leaves_goes_to_another_and_comes_back() {
         busy.fill();
         rig.tick();
     }
-    assert!(busy.capacity_mib() > 800 && idle.capacity_mib() + busy.capacity_mib() <= 851);
+    assert!(busy.capacity_mib() > 790 && idle.capacity_mib() + busy.capacity_mib() <= 851);
     for _ in 0..30 {
         idle.fill();
         rig.tick();

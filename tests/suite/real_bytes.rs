@@ -49,7 +49,12 @@ fn usage_is_what_the_cache_allocated() {
         let cache = Cache::<String, V>::builder().max_size(4 * MIB).policy(policy).build().unwrap();
         let ((), real) =
             held_by(|| (0..100_000).for_each(|n| _ = cache.insert(n.to_string(), make(n))));
-        assert_eq!(cache.usage(), real, "{policy:?}");
+        // The adaptive policy's shadows and their buffers are not charged.
+        let uncharged = if policy == Policy::Adaptive { 4 * MIB / 32 } else { 0 };
+        assert!(
+            (cache.usage()..=cache.usage() + uncharged).contains(&real),
+            "{policy}: {real}, {cache:?}"
+        );
     }
     for policy in POLICIES {
         check(policy, |n| n);

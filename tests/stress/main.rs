@@ -1,0 +1,142 @@
+//! Every value is checked against its key while resizing, compaction, expiry and injection run.
+//!
+//! `scripts/sanitize` runs this under the sanitizers, with the system's allocator so that they see
+//! each block. Nothing is worth moving there, so [`Checked`] also moves itself on every pass.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::time::Duration;
+
+use bellows_cache::{
+    Cache, Compactor, Governor, HeapStats, ManualClock, MemorySource, Policy, Reading, Update,
+    Weigh,
+};
+use rand::{Rng, SeedableRng, rngs::SmallRng};
+
+#[cfg(not(bellows_sanitize))]
+#[global_allocator]
+static ALLOC: bellows_cache::Allocator = bellows_cache::Allocator::new();
+
+const THREADS: u64 = 4;
+const OPERATIONS: u64 = 40_000;
+const KEYS: u64 = 3000;
+
+static ALIVE: AtomicU64 = AtomicU64::new(0);
+static MOVES: AtomicU64 = AtomicU64::new(0);
+
+/// `N` words inline and some on the heap, all made from the key.
+struct Checked<const N: usize>([u64; N], Arc<[u64]>, Box<u64>);
+
+impl<const N: usize> Checked<N> {
+    fn new(key: u64) -> Self {
+        ALIVE.fetch_add(1, Relaxed);
+        Self([key; N], vec![!key; 1 + key as usize % 40].into(), Box::new(key))
+    }
+
+    fn check(&self, key: u64) {
+        assert!(self.0 == [key; N] && *self.2 == key);
+        assert!(self.1.len() == 1 + key as usize % 40 && self.1.iter().all(|word| *word == !key));
+    }
+}
+
+impl<const N: usize> Clone for Checked<N> {
+    fn clone(&self) -> Self {
+        ALIVE.fetch_add(1, Relaxed);
+        Self(self.0, Arc::clone(&self.1), self.2.clone())
+    }
+}
+
+impl<const N: usize> Drop for Checked<N> {
+    fn drop(&mut self) {
+        self.check(self.0[0]);
+        ALIVE.fetch_sub(1, Relaxed);
+    }
+}
+
+impl<const N: usize> Weigh for Checked<N> {
+    fn heap_size(&self) -> u64 {
+        self.1.heap_size() + self.2.heap_size()
+    }
+
+    fn compact(&mut self, compactor: &mut Compactor) {
+        self.1.compact(compactor);
+        self.2 = Box::new(*self.2);
+        MOVES.fetch_add(1, Relaxed);
+    }
+}
+
+/// A limit that the test moves, and on every second step more fragmentation than it allows.
+struct Restless(AtomicU64, AtomicU64);
+
+impl MemorySource for Restless {
+    fn read(&self) -> Reading {
+        let (limit, fragmented) = (self.0.load(Relaxed), self.1.swap(0, Relaxed));
+        Reading::new(limit, fragmented).with_heap(HeapStats::new(0, fragmented, 0))
+    }
+}
+
+fn work<const N: usize>(cache: &Cache<u64, Checked<N>>, seed: u64) {
+    let (mut random, mut pins) = (SmallRng::seed_from_u64(seed), Vec::new());
+    for _ in 0..OPERATIONS {
+        let key = (random.random::<f64>().powi(2) * KEYS as f64) as u64;
+        let (new, check) = (|| Checked::new(key), |value: &Checked<N>| value.check(key));
+        match random.random_range(0..1000) {
+            0..400 => _ = cache.read(&key, check),
+            400..600 => check(&cache.get_or_insert_with(key, new)),
+            600..750 => _ = cache.insert(key, new()),
+            750..800 => _ = cache.insert_with_ttl(key, new(), Duration::from_millis(key % 9)),
+            800..850 => _ = cache.remove(&key).inspect(check),
+            850..900 => _ = cache.compute(key, |old| (old.map(check), Update::Put(new())).1),
+            900..930 => pins.extend(cache.get_pinned(&key).map(|pin| (key, pin))),
+            930..950 => pins.extend(cache.insert_pinned(key, new()).map(|pin| (key, pin))),
+            950..997 => pins.drain(..).for_each(|(key, pin)| pin.check(key)),
+            997 => cache.iter().take(200).for_each(|(key, value)| value.check(key)),
+            998 => cache.retain(|other, value| (value.check(*other), other % 97 != key % 97).1),
+            _ if key % 8 == 0 => cache.clear(),
+            _ => _ = cache.miss_ratio_curve(),
+        }
+    }
+}
+
+fn stress<const N: usize>(policy: Policy, injection: f64) {
+    let (clock, source) = (ManualClock::new(), Arc::new(Restless(1_000_000.into(), 0.into())));
+    let governor = Governor::builder().history_window(Duration::ZERO).memory_source(source.clone());
+    let governor = governor.clock(clock.clone()).manual().unwrap();
+    let cache =
+        Cache::<u64, Checked<N>>::builder().governor(&governor).policy(policy).shard_bits(2);
+    let cache =
+        cache.clock(clock.clone()).inject_evictions(injection, 1).miss_ratio_curve(Duration::MAX);
+    let cache = &cache.eviction_listener(|key, value, _| value.check(*key)).build().unwrap();
+    let (mut random, moves) = (SmallRng::seed_from_u64(0), MOVES.load(Relaxed));
+    std::thread::scope(|scope| {
+        let workers: Vec<_> =
+            (1..=THREADS).map(|seed| scope.spawn(move || work(cache, seed))).collect();
+        while !workers.iter().all(|worker| worker.is_finished()) {
+            let limit = random.random_range(20_000..1_000_000);
+            source.0.store(limit, Relaxed);
+            source.1.store(if random.random() { limit } else { 0 }, Relaxed);
+            clock.advance(Duration::from_millis(1));
+            assert_eq!(governor.step().panics, 0);
+            std::thread::sleep(Duration::from_micros(500));
+        }
+    });
+    let left = cache.stats().evictions;
+    assert!(
+        left.memory_pressure > 0 && left.expired > 0 && MOVES.load(Relaxed) > moves,
+        "{left:?}"
+    );
+    assert_eq!((left.injected > 0, cache.pinned_usage()), (injection > 0.0, 0));
+    assert!(cache.usage() <= cache.capacity() && ALIVE.load(Relaxed) == cache.len() as u64);
+}
+
+#[test]
+fn every_value_matches_its_key_and_is_dropped_once() {
+    // Injection makes lookups lock, so the shared path is run without it.
+    for (policy, injection) in
+        [(Policy::Adaptive, 0.0), (Policy::Adaptive, 0.01), (Policy::Slru, 0.01)]
+    {
+        stress::<1>(policy, injection);
+    }
+    stress::<20>(Policy::Clock, 0.0);
+    assert_eq!(ALIVE.load(Relaxed), 0);
+}

@@ -1,0 +1,56 @@
+//! The default policy, on workloads whose best answer is known.
+
+use bellows_cache::{Cache, Policy};
+use rand::{Rng, SeedableRng, rngs::SmallRng};
+
+const SIZE: u64 = 8000;
+
+fn caches() -> [Cache<u64, u64>; 2] {
+    [Policy::Adaptive, Policy::Lru]
+        .map(|policy| Cache::builder().max_entries(SIZE as usize).policy(policy).build().unwrap())
+}
+
+/// The hit ratios over the last half of `requests` requests.
+fn replay(
+    caches: &[Cache<u64, u64>; 2],
+    requests: u64,
+    mut key: impl FnMut(u64) -> u64,
+) -> [f64; 2] {
+    let mut hits = [0; 2];
+    for step in 0..requests {
+        let key = key(step);
+        for (cache, hits) in caches.iter().zip(&mut hits) {
+            match cache.get(&key) {
+                Some(_) => *hits += u64::from(step >= requests / 2),
+                None => _ = cache.insert(key, key),
+            }
+        }
+    }
+    hits.map(|hits| hits as f64 * 2.0 / requests as f64)
+}
+
+#[test]
+fn follows_a_workload_from_a_loop_to_pure_recency_and_back() {
+    let (caches, mut random) = (caches(), SmallRng::seed_from_u64(1));
+    for phase in [0, 2 << 32] {
+        // A loop of 1.5 times the cache, of which two thirds can be kept.
+        let [ours, lru] = replay(&caches, 60 * SIZE, |step| phase + step % (SIZE * 3 / 2));
+        assert!(ours > 0.5 && lru == 0.0, "a loop: {ours}");
+        // Each key is used once more, a little later, and never again.
+        let mut again =
+            |step: u64| (step / 2).saturating_sub(step % 2 * random.random_range(0..SIZE / 4));
+        let [ours, lru] = replay(&caches, 120 * SIZE, |step| phase + (1 << 32) + again(step));
+        assert!(ours > lru - 0.02, "recency: {ours} against {lru}");
+    }
+}
+
+#[test]
+fn follows_a_capacity_that_moves_by_four() {
+    let (caches, mut random) = (caches(), SmallRng::seed_from_u64(1));
+    for size in [SIZE, SIZE / 4, SIZE, SIZE * 4, SIZE] {
+        caches.iter().for_each(|cache| cache.set_max_entries(size as usize));
+        let [ours, lru] =
+            replay(&caches, 30 * size, |_| (random.random::<f64>().powi(5) * 200_000.0) as u64);
+        assert!(ours > lru + 0.03, "{size} entries: {ours} against {lru}");
+    }
+}
