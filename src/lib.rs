@@ -1,5 +1,59 @@
 //! Concurrent caches that grow into a process's spare memory, and give it back before its limit is
 //! reached.
+//!
+//! # A fixed cache
+//!
+//! A [`Cache`] with a bound of its own needs nothing else. It starts no thread, and works under any
+//! allocator. Sizes are real bytes: types tell theirs through [`Weigh`].
+//!
+//! ```
+//! use bellows_cache::Cache;
+//!
+//! let names = Cache::<u64, String>::builder().max_size(64 << 20).build()?;
+//! assert_eq!(names.get_or_insert_with(7, || "Ada".to_owned()), "Ada");
+//! assert_eq!(names.read(&7, |name| name.len()), Some(3));
+//! # Ok::<(), bellows_cache::Error>(())
+//! ```
+//!
+//! # A governed cache
+//!
+//! A [`Governor`] sizes its caches to the memory that the rest of the program leaves. With
+//! [`Allocator`] installed, a burst of allocations waits while the caches make room for it.
+//!
+//! ```
+//! use bellows_cache::{Allocator, Cache, Governor};
+//!
+//! #[global_allocator]
+//! static ALLOC: Allocator = Allocator::new();
+//!
+//! # fn main() -> Result<(), bellows_cache::Error> {
+//! let governor = Governor::builder().start()?; // the cgroup's limit, or else the RAM
+//! let rows = Cache::<u64, Vec<u8>>::builder().governor(&governor).min_size(16 << 20).build()?;
+//! # Ok(()) }
+//! ```
+//!
+//! # Where to go next
+//!
+//! | To | See |
+//! |---|---|
+//! | expire entries, or hear of evictions | [`CacheBuilder`] |
+//! | keep an entry from being evicted | [`Cache::get_pinned`] |
+//! | make room ahead of need, or shed load | [`Governor::reserve`], [`Governor::pressure`] |
+//! | share one budget among caches | [`Pool`] |
+//! | learn what more memory would buy | [`Cache::miss_ratio_curve`], [`SimCache`] |
+//! | govern a cache of another make | [`Elastic`] |
+//! | cache a storage engine's blocks | [`block`] |
+//! | cache files or object storage | [`page`] |
+//! | test without real time or memory | [`ManualClock`], [`ManualGovernor`] |
+//!
+//! # Features
+//!
+//! | Feature | Adds |
+//! |---|---|
+//! | `lz4` | `block::CompressedTier` |
+//! | `metrics` | `publish_metrics` |
+//! | `object_store` | `page::CachedStore` |
+//! | `serde` | the `settings` module |
 
 mod allocator;
 pub mod block;
@@ -34,3 +88,10 @@ pub use memory::{Compactor, HeapStats, LimitSource, MemorySource, Reading, alloc
 pub use policy::{Policy, Priority};
 #[cfg(feature = "metrics")]
 pub use telemetry::publish_metrics;
+
+/// Compiles and runs every snippet in the README and the manual.
+#[cfg(doctest)]
+#[doc = include_str!("../README.md")]
+#[doc = include_str!("../docs/memory-limit.md")]
+#[doc = include_str!("../docs/sizing.md")]
+struct Manual;
