@@ -63,9 +63,9 @@ pub fn run(options: &Options) {
             };
             let [ours, lru] =
                 [ours(), ours().policy(Policy::Lru).shard_bits(0)].map(|b| b.build().unwrap());
-            let entries = traces::sizes_by_key(&trace, 0).len() * percent as usize / 100;
+
             // One shard, or it would refuse the larger objects.
-            let mut quick = quick_cache::unsync::Cache::with_weighter(entries, size, ByValue);
+            let mut quick = quick_cache::unsync::Cache::with_weighter(size, ByValue);
             let mut in_quick =
                 |key, size| quick.get(&key).is_some() || (quick.insert(key, size), false).1;
             let mut bytes = [0; 4];

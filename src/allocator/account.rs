@@ -83,8 +83,8 @@ pub(crate) fn become_governor() {
     ACCOUNT.with(|account| account.is_governor.set(true));
 }
 
-pub(crate) fn is_in_section() -> bool {
-    ACCOUNT.with(|account| account.section.get() != OUTSIDE)
+pub(crate) fn is_in_nested_section() -> bool {
+    ACCOUNT.with(|account| account.depth.get() > 0)
 }
 
 pub(crate) fn is_governor() -> bool {

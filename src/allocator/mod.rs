@@ -9,7 +9,7 @@ mod gate;
 mod global;
 
 pub(crate) use account::{
-    Section, become_governor, gate_is_installed, is_governor, is_in_section, report_progress,
+    Section, become_governor, gate_is_installed, is_governor, is_in_nested_section, report_progress,
 };
 pub(crate) use gate::Gate;
 pub use global::Allocator;

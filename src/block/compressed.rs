@@ -10,9 +10,29 @@ use crate::{
     Admission, Cache, CacheBuilder, Compactor, Error, Policy, Stats, Weigh, allocation_size,
 };
 
-/// Restores a block that an engine compressed itself. `None` means that the bytes are corrupt,
-/// which counts as a miss.
-pub type Decompressor = Arc<dyn Fn(&[u8]) -> Option<Vec<u8>> + Send + Sync>;
+type Restore = dyn Fn(&[u8]) -> Option<Bytes> + Send + Sync;
+
+/// Restores blocks that an engine compressed itself.
+#[derive(Clone)]
+pub struct Decompressor(Arc<Restore>);
+
+impl Decompressor {
+    /// `restore` returns `None` if the bytes are corrupt, which counts as a miss.
+    pub fn new(restore: impl Fn(&[u8]) -> Option<Vec<u8>> + Send + Sync + 'static) -> Self {
+        Self(Arc::new(move |bytes| restore(bytes).map(exact)))
+    }
+}
+
+impl std::fmt::Debug for Decompressor {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str("Decompressor")
+    }
+}
+
+/// Spare capacity would be memory that the first tier cannot see.
+fn exact(block: Vec<u8>) -> Bytes {
+    block.into_boxed_slice().into()
+}
 
 #[derive(Clone)]
 struct Stored {
@@ -78,7 +98,7 @@ impl CompressedTier {
         bytes: impl Into<Bytes>,
         decompressor: &Decompressor,
     ) -> Admission {
-        let encoding = Encoding::Engine(Arc::clone(decompressor));
+        let encoding = Encoding::Engine(decompressor.clone());
         self.0.insert(key, Stored { bytes: bytes.into(), encoding })
     }
 
@@ -116,14 +136,13 @@ impl SecondTier for CompressedTier {
         let Stored { bytes, encoding } = self.0.get(&key)?;
         let restored = match encoding {
             Encoding::Plain => return Some(bytes),
-            Encoding::Lz4 => lz4_flex::decompress_size_prepended(&bytes).ok(),
-            Encoding::Engine(decompress) => decompress(&bytes),
+            Encoding::Lz4 => lz4_flex::decompress_size_prepended(&bytes).ok().map(exact),
+            Encoding::Engine(Decompressor(decompress)) => decompress(&bytes),
         };
         if restored.is_none() {
             self.remove(key);
         }
-        // Spare capacity would be memory that the first tier cannot see.
-        restored.map(|block| block.into_boxed_slice().into())
+        restored
     }
 
     fn remove(&self, key: BlockKey) {

@@ -116,6 +116,8 @@ impl Demoter {
         began: u64,
         action: impl FnOnce(&dyn SecondTier),
     ) -> bool {
+        // Keeps an insert into the tier from rebalancing a pool, and so dropping values, under it.
+        let _section = crate::allocator::Section::anonymous();
         let by_key = self.0.by_key[self.stripe(key)].lock();
         let removed = by_key.any_since(began)
             || self.0.by_file[self.stripe(key.file)].lock().any_since(began);

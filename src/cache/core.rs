@@ -17,6 +17,7 @@ use super::observers::Observers;
 use super::shard::Shard;
 use super::stats::{RemovalCause, Stats};
 use super::weigh::sealed::Sealed;
+use crate::allocator::is_in_nested_section;
 use crate::governor::Pool;
 use std::time::Duration;
 
@@ -35,6 +36,8 @@ pub(super) struct Core<K, V, S> {
     pub(super) fixed_pool: Option<Pool>,
     pub(super) weight: Option<f64>,
     pub(super) miss_cost: f64,
+    /// The size of the last entry that was refused only for want of a larger grant.
+    pub(super) refused: AtomicU64,
     /// Lookups must lock their shard, for the policy's sake or for injection.
     pub(super) lookups_lock: bool,
     pub(super) budget: Budget,
@@ -89,6 +92,7 @@ impl<K, V, S> Core<K, V, S> {
             shard_bits,
             lookups_lock,
             observers: Observers::new(metering.policy, lookups_lock, curve_half_life),
+            refused: 0.into(),
             fixed_pool,
             weight,
             miss_cost,
@@ -136,15 +140,15 @@ impl<K, V, S> Core<K, V, S> {
         let is_due = |pool: &&Pool| {
             shard.counters.offered > pool.capacity() >> (self.shard_bits + OFFER_SHIFT)
         };
+        // Under another lock, resizing the pool's caches could deadlock.
         let news = self
             .fixed_pool
             .as_ref()
-            .filter(is_due)
+            .filter(|pool| is_due(pool) && !is_in_nested_section())
             .map(|pool| (pool, std::mem::take(&mut shard.counters.offered)));
         drop(shard);
         unlocked(&result);
-        // Inside another cache's lock, resizing that cache would deadlock.
-        if let Some((pool, offered)) = news.filter(|_| !crate::allocator::is_in_section()) {
+        if let Some((pool, offered)) = news {
             pool.note_inserts(offered);
         }
         result

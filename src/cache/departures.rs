@@ -141,7 +141,9 @@ impl<'a, K, V> Departures<'a, K, V> {
     /// Lets go of everything so far, oldest first. No lock may be held.
     #[inline]
     pub(super) fn flush(&mut self) {
-        self.waiting.reverse();
+        if self.waiting.len() > 1 {
+            self.waiting.reverse();
+        }
         while let Some(departure) = self.waiting.pop() {
             match departure {
                 Departure::Entry(entry, cause) => self.see_off(entry, cause),

@@ -70,7 +70,9 @@ where
 {
     pub(super) fn launch(core: Core<K, V, S>, options: &Options) -> Result<Self, Error> {
         let core = Arc::new(core);
-        crate::telemetry::enlist("cache", &core.name, &core);
+        if options.is_real {
+            crate::telemetry::enlist("cache", &core.name, &core);
+        }
         let registration = match (&options.pool, &options.governor) {
             (Some(pool), _) => Some(pool.register(core.clone())?),
             (_, Some(governor)) => Some(governor.register(core.clone())?),

@@ -118,7 +118,7 @@ impl<'a, K, V, S> Locked<'a, K, V, S> {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn settle(&mut self) {
         // Pinned entries are about to come back.
         if self.pins.0.is_empty() {

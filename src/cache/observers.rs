@@ -168,7 +168,8 @@ impl<K, V, S> Core<K, V, S> {
         }
         let is_shadowed = position(event.hash) < observers.shadowed_below.load(Relaxed);
         let Some(rings) = observers.rings.get().filter(|_| is_shadowed) else { return };
-        let is_half_full = rings[self.shards.own_stripe()].push(event.pack());
+        let is_half_full =
+            rings[self.shards.own_stripe()].push(event.pack(), event.kind == EventKind::Hit);
         let is_lookup = matches!(event.kind, EventKind::Hit | EventKind::Miss);
         if (!is_lookup || (is_half_full && observers.has_curve.load(Relaxed)))
             && let Some(mut shadows) = observers.shadows.try_lock()

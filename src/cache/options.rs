@@ -33,6 +33,8 @@ pub(crate) struct Options {
     pub(crate) shard_bits: Option<u32>,
     pub(crate) charges_metadata: bool,
     pub(crate) strict: bool,
+    /// A simulation has no metrics of its own.
+    pub(crate) is_real: bool,
     pub(crate) time_to_live: Option<Duration>,
     pub(crate) time_to_idle: Option<Duration>,
     pub(crate) clock: SharedClock,
@@ -56,6 +58,7 @@ impl Default for Options {
             shard_bits: None,
             charges_metadata: true,
             strict: false,
+            is_real: true,
             time_to_live: None,
             time_to_idle: None,
             clock: SharedClock::default(),

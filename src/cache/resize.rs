@@ -127,6 +127,10 @@ where
         self.budget.held(Unit::Bytes)
     }
 
+    fn refused_size(&self) -> u64 {
+        self.refused.load(std::sync::atomic::Ordering::Relaxed)
+    }
+
     fn weight(&self) -> Option<f64> {
         self.weight
     }

@@ -24,10 +24,13 @@ impl Ring {
 
     /// Returns whether another half of the ring has been filled.
     #[inline]
-    pub(super) fn push(&self, event: u64) -> bool {
+    pub(super) fn push(&self, event: u64, is_hit: bool) -> bool {
         let written = self.written.load(Relaxed);
         // A fourth hit in a row changes nothing in any policy, and one very hot key makes many.
-        if written >= 3 && (1..=3).all(|back| self.at(written - back).load(Relaxed) == event) {
+        if is_hit
+            && written >= 3
+            && (1..=3).all(|back| self.at(written - back).load(Relaxed) == event)
+        {
             return false;
         }
         self.at(written).store(event, Relaxed);

@@ -99,8 +99,12 @@ impl<K, V> Slots for Entries<K, V> {
     }
 
     #[inline]
-    fn expect<T>(&self, slot: Slot, link: &T) {
-        prefetch(link);
+    fn prefetch<T>(&self, place: &T) {
+        prefetch(place);
+    }
+
+    #[inline]
+    fn expect(&self, slot: Slot) {
         self.table.prefetch_slot(slot);
         if let Some(charge) = self.charges.get(slot as usize) {
             prefetch(charge);
@@ -178,6 +182,14 @@ impl<K, V> Shard<K, V> {
     /// The bytes of an average entry, with its part of the arrays.
     pub(super) fn mean_entry_bytes(&self) -> u64 {
         self.entries.base_weight + self.heap_bytes / self.len().max(1) as u64
+    }
+
+    /// Starts to fetch what storing under `hash` will touch, so that the misses overlap.
+    #[inline]
+    pub(super) fn prepare(&self, hash: u64) {
+        let slot = self.table().preferred_slot(hash);
+        self.entries.expect(slot);
+        self.evictor.prepare(&self.entries, slot, hash);
     }
 
     /// Adds an entry whose key is absent. The layout must have room for it, and suit its terms.

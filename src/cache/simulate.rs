@@ -173,7 +173,7 @@ impl SimCacheBuilder {
         let Target(live, settings) = live.target().ok_or_else(foreign)?;
         options.policy = PolicySettings { policy: policy.unwrap_or(settings.policy), ..settings };
         // The live cache's tables are in the weights already.
-        (options.name, options.charges_metadata) = ("simulation".into(), false);
+        (options.is_real, options.charges_metadata) = (false, false);
         options.max_size = options.max_size.map(|bytes| (bytes as f64 * sample_ratio) as u64);
         options.max_entries =
             options.max_entries.map(|entries| (entries as f64 * sample_ratio) as usize);

@@ -1,6 +1,7 @@
 //! Putting an entry in, and taking one out.
 
 use std::hash::{BuildHasher, Hash};
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use equivalent::Equivalent;
@@ -14,6 +15,7 @@ use super::pins::Record;
 use super::room::Need;
 use super::shard::Terms;
 use super::stats::{Admission, RemovalCause};
+use super::timers::Lease;
 use crate::policy::Priority;
 use crate::sim::EventKind;
 use std::sync::Arc;
@@ -106,6 +108,19 @@ impl<K: Hash + Eq, V, S: BuildHasher> Core<K, V, S> {
     }
 }
 
+impl<K: Hash + Eq, V, S: BuildHasher> super::Cache<K, V, S> {
+    /// Stands for an insert of `bytes` that the caller skipped because the cache is too small, so
+    /// that a governor or a pool learns what more room would gain.
+    pub(crate) fn forgo(&self, key: &impl Hash, bytes: u64) {
+        let (core, hash) = (&*self.core, self.core.hash(key));
+        let charge = core.metering.charge::<(K, V)>(bytes);
+        let terms = Terms { charge, lease: Lease::ENDLESS, priority: Priority::default() };
+        core.change(core.shard_of(hash), |shard, _| {
+            shard.record(EventKind::Fill, hash, terms, Admission::TooLarge)
+        });
+    }
+}
+
 impl<K: Hash + Eq, V, S: BuildHasher> Locked<'_, K, V, S> {
     /// Makes any load of `key` stale.
     #[inline]
@@ -163,6 +178,7 @@ impl<K: Hash + Eq, V, S: BuildHasher> Locked<'_, K, V, S> {
         gone: &mut Departures<'_, K, V>,
     ) -> Admission {
         let Incoming { ref mut entry, hash, terms } = *incoming;
+        self.prepare(hash);
         self.expire(EXPIRED_PER_WRITE, gone);
         let present = entry.as_ref().and_then(|(key, _)| {
             self.overtake_load(hash, key, gone);
@@ -178,20 +194,28 @@ impl<K: Hash + Eq, V, S: BuildHasher> Locked<'_, K, V, S> {
                 terms.zip(handle).map_or(Admission::Expired, store)
             }
         };
-        match terms.filter(|_| admission.is_admitted()) {
-            Some(terms) => self.counters.inserted(terms.charge.bytes()),
+        let kind = if present.is_some() { EventKind::Write } else { EventKind::Fill };
+        match terms {
+            Some(terms) => self.record(kind, hash, terms, admission),
             None => self.counters.rejections += 1,
         }
-        if let Some(terms) = terms {
-            let event = self.event(
-                if present.is_some() { EventKind::Write } else { EventKind::Fill },
-                hash,
-                terms,
-            );
-            self.counters.offered = self.counters.offered.saturating_add(event.weight);
-            self.core.observe_store(self, event);
-        }
         admission
+    }
+
+    /// Counts an insert, and tells those who size the cache.
+    #[inline]
+    fn record(&mut self, kind: EventKind, hash: u64, terms: Terms, admission: Admission) {
+        let event = self.event(kind, hash, terms);
+        if admission.is_admitted() {
+            self.counters.inserted(terms.charge.bytes());
+        } else {
+            self.counters.rejections += 1;
+            if event.weight <= self.core.budget.bounds().max_size {
+                self.core.refused.store(event.weight, Relaxed);
+            }
+        }
+        self.counters.offered = self.counters.offered.saturating_add(event.weight);
+        self.core.observe_store(self, event);
     }
 
     /// A replacement counts as a use, and keeps the old value's place in the policy.

@@ -138,6 +138,12 @@ impl<T> Table<T> {
         (0..lines).for_each(|line| prefetch(row.wrapping_add(first + line * LINE)));
     }
 
+    /// Where an entry of `hash` is, or would be, if that slot was free.
+    #[inline]
+    pub(super) fn preferred_slot(&self, hash: u64) -> Slot {
+        join(Probe(hash).home(self.groups()), Probe(hash).lane())
+    }
+
     #[inline]
     pub(super) fn prefetch_slot(&self, slot: Slot) {
         let (index, lane) = split(slot);

@@ -20,6 +20,7 @@ pub(super) struct Claim {
     pub(super) max: u64,
     pub(super) pinned: u64,
     pub(super) usage: u64,
+    pub(super) refused: u64,
     pub(super) weight: Option<f64>,
     pub(super) benefit: Option<Benefit>,
 }
@@ -53,7 +54,7 @@ impl Claim {
 
     /// What the cache could put to use before the next division.
     fn appetite(&self, budget: u64) -> u64 {
-        self.usage.saturating_add(self.usage / 4).saturating_add(budget / 16).min(self.max)
+        total([self.usage, self.usage / 4, budget / 16, self.refused]).min(self.max)
     }
 
     fn competing(&self) -> Option<&Benefit> {
@@ -128,18 +129,21 @@ fn raise_by_weight(
     claims: &[Claim],
     ceiling: impl Fn(&Claim) -> u64,
 ) {
-    let lightest = claims.iter().map(|claim| claim.weight.unwrap_or(1.0)).fold(f64::MAX, f64::min);
     let terms: Vec<_> =
-        claims.iter().map(|c| (c.weight.unwrap_or(1.0) / lightest, ceiling(c))).collect();
+        claims.iter().map(|claim| (claim.weight.unwrap_or(1.0), ceiling(claim))).collect();
+    // The level is a float, searched by its bits, since weights may differ by any factor.
     let at = |level: u64, share: u64, (weight, ceiling): (f64, u64)| {
-        ((level as f64 * weight) as u64).min(ceiling).max(share)
+        ((f64::from_bits(level) * weight) as u64).min(ceiling).max(share)
     };
     let cost =
         |level| total(shares.iter().zip(&terms).map(|(&share, &terms)| at(level, share, terms)));
-    let (mut affordable, mut too_high) = (0, budget.saturating_add(1));
-    while too_high - affordable > 1 && cost(affordable) < budget {
+    let (mut affordable, mut too_high, mut spent) = (0, f64::MAX.to_bits(), cost(0));
+    while too_high - affordable > 1 && spent < budget {
         let level = affordable.midpoint(too_high);
-        if cost(level) <= budget { affordable = level } else { too_high = level }
+        match cost(level) {
+            cost if cost <= budget => (affordable, spent) = (level, cost),
+            _ => too_high = level,
+        }
     }
     shares.iter_mut().zip(terms).for_each(|(share, terms)| *share = at(affordable, *share, terms));
 }

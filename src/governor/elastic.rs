@@ -58,6 +58,12 @@ pub trait Elastic: Send + Sync + 'static {
         0
     }
 
+    /// The size of the last item that it refused for being above its capacity. A cache is given
+    /// little more than it uses, so without this, one of large items could never begin to fill.
+    fn refused_size(&self) -> u64 {
+        0
+    }
+
     /// A fixed share of the budget, relative to the others, from 1e-9 to 1e9. With `None` it competes
     /// by its curve, or has a weight of 1 if it has none.
     fn weight(&self) -> Option<f64> {

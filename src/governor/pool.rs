@@ -135,10 +135,15 @@ impl Pool {
         self.state.usage()
     }
 
-    /// Changes the upper bound in bytes. Minimums that no longer fit give way in proportion.
-    pub fn set_max_size(&self, bytes: u64) {
+    /// Changes the upper bound in bytes. Caches' minimums that no longer fit give way in proportion.
+    ///
+    /// # Errors
+    /// If it is below the pool's own `min_size`.
+    pub fn set_max_size(&self, bytes: u64) -> Result<(), Error> {
+        check_bounds(self.state.settings.min_size, bytes)?;
         self.state.set_max_size(bytes);
         self.registration.iter().for_each(|registration| registration.reconsider());
+        Ok(())
     }
 
     /// Divides the budget again now. Only a fixed pool of foreign caches needs this, since it does

@@ -27,7 +27,7 @@ pub(super) struct PoolSettings {
 
 pub(super) struct PoolState {
     pub(super) roster: Roster,
-    settings: PoolSettings,
+    pub(super) settings: PoolSettings,
     // Whoever changes these two asks for a rebalance afterwards, and `turn`'s lock orders that.
     max_size: AtomicU64,
     granted: AtomicU64,
@@ -175,6 +175,10 @@ impl Elastic for PoolState {
             0 => 0,
             _ => self.sum(|cache| cache.pinned_usage().max(cache.min_size().min(cache.usage()))),
         }
+    }
+
+    fn refused_size(&self) -> u64 {
+        self.sum(|cache| cache.refused_size())
     }
 
     fn weight(&self) -> Option<f64> {

@@ -42,10 +42,11 @@ pub(super) struct Resized {
 
 impl Seat {
     fn claim(&self) -> Claim {
-        let Claim { min, max, pinned, usage, weight, .. } = self.reported;
-        let [min, max, pinned, usage] = [min, max, pinned, usage].map(|b| self.scale.real(b));
+        let Claim { min, max, pinned, usage, refused, weight, .. } = self.reported;
+        let [min, max, pinned, usage, refused] =
+            [min, max, pinned, usage, refused].map(|b| self.scale.real(b));
         let benefit = self.member.interest.lock().benefit(self.scale.factor());
-        Claim { min, max, pinned, usage, weight, benefit }
+        Claim { min, max, pinned, usage, refused, weight, benefit }
     }
 
     fn real_usage(&self) -> u64 {
@@ -60,7 +61,15 @@ impl<'a> Survey<'a> {
                 let (max, usage) = (cache.max_size(), cache.usage());
                 let (min, pinned) = (cache.min_size().min(max), cache.pinned_usage().min(usage));
                 let weight = cache.weight().filter(|&weight| is_usable_factor(weight));
-                Claim { min, max, pinned, usage, weight, benefit: None }
+                Claim {
+                    min,
+                    max,
+                    pinned,
+                    usage,
+                    refused: cache.refused_size(),
+                    weight,
+                    benefit: None,
+                }
             })?;
             member.min_size.store(reported.min, Relaxed);
             let scale = *member.scale.lock();
@@ -112,7 +121,7 @@ impl<'a> Survey<'a> {
         }
     }
 
-    /// Moves each cache toward its share, evicting about `slice` real bytes in all. A change
+    /// Moves each cache toward its share, evicting about `slice` real bytes in all. A raise
     /// smaller than its part of `noise` is skipped.
     pub(super) fn resize(
         &self,
@@ -130,8 +139,6 @@ impl<'a> Survey<'a> {
         order.sort_by_key(|&(seat, &share)| {
             seat.scale.reported(share) > seat.member.capacity.load(Relaxed)
         });
-        // A skipped cut would leave the capacities above the budget if another cache then grew.
-        let mut skipped = 0;
         for (seat, &share) in order {
             let Claim { min, max, usage, .. } = seat.reported;
             let goal = seat.scale.reported(share).min(max);
@@ -139,17 +146,12 @@ impl<'a> Survey<'a> {
                 if share >= seat.scale.real(seat.reported.floor()) { goal.max(min) } else { goal };
             let capacity = seat.member.capacity.load(Relaxed);
             let jitter = seat.scale.reported(noise).min(goal / 128);
-            let at_a_bound = goal <= min || goal == max || !(min..=max).contains(&capacity);
-            let is_near =
-                if at_a_bound { goal == capacity } else { goal.abs_diff(capacity) <= jitter };
-            if is_near && usage <= capacity {
-                skipped += seat.scale.real(capacity.saturating_sub(goal));
+            let is_trifle = (capacity..=capacity.saturating_add(jitter)).contains(&goal)
+                && goal > min
+                && goal < max;
+            if (goal == capacity || is_trifle) && usage <= capacity {
                 continue;
             }
-            let held_back =
-                seat.scale.reported(skipped).min(goal.saturating_sub(capacity.max(min)));
-            skipped = skipped.saturating_sub(seat.scale.real(held_back));
-            let goal = goal - held_back;
             let mut step = u128::from(slice.min(all_excess)) * u128::from(excess(seat, share))
                 / u128::from(all_excess.max(1));
             // A small first bite shows what the cache's bytes are worth.

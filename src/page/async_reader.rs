@@ -181,6 +181,9 @@ impl<S: AsyncSource> AsyncReader<S> {
         let pages = &*self.pages.0;
         let wanted = (range.end - 1) / pages.block_size + 1 - index;
         if self.mode != CacheMode::Use || self.block_bytes(index) >= pages.blocks.capacity() {
+            if self.mode == CacheMode::Use {
+                pages.blocks.forgo(&PageRef(&self.object, index), self.block_bytes(index));
+            }
             return self.pass_through(index, wanted, range).await.map(Found::Exact);
         }
         match pages.blocks.await_turn(PageKey(Arc::clone(&self.object), index)).await {

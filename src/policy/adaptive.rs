@@ -10,7 +10,7 @@
 
 use super::ghosts::{EPOCHS, EPOCHS_PER_TURNOVER, Ghosts};
 use super::mark::Queue::{Probation, Protected};
-use super::{Disposal, Mark, Queues, Rule, Slot, Slots};
+use super::{Disposal, Queues, Rule, Slot, Slots};
 
 /// Bounds the time for which one eviction holds the shard.
 const MOST_PROMOTIONS: usize = 512;
@@ -93,6 +93,11 @@ impl Adaptive {
     }
 
     #[inline]
+    pub(super) fn prepare(&self, slots: &impl Slots, hash: u64) {
+        self.ghosts.prefetch(slots, hash);
+    }
+
+    #[inline]
     fn has_earned_return(&self, queues: &mut Queues, slots: &impl Slots, age: u32) -> bool {
         match slots.tuning().setting().comeback {
             Comeback::Within(turnovers) => age < turnovers * EPOCHS_PER_TURNOVER,
@@ -140,10 +145,10 @@ impl Rule for Adaptive {
     }
 
     #[inline]
-    fn evicted(&mut self, queues: &Queues, tuning: Tuning, mark: Mark, hash: u64) {
+    fn evicted(&mut self, queues: &Queues, slots: &impl Slots, slot: Slot, hash: u64) {
         self.unopposed = 0;
-        if (mark.queue() == Probation || tuning.setting().remembers_all)
-            && self.ghosts.add(hash, queues.len(Probation) + queues.len(Protected))
+        if (slots.mark(slot).queue() == Probation || slots.tuning().setting().remembers_all)
+            && self.ghosts.add(slots, hash, queues.len(Probation) + queues.len(Protected))
         {
             self.pushes_at_epoch[self.ghosts.epoch(0)] = queues.pushes(Protected);
         }

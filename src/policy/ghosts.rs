@@ -4,7 +4,7 @@
 //! full bucket forgets its oldest. The bucket follows from those 26 bits, so ghosts outlive a
 //! resize. The price is a false match for about one key in 2²⁶ per ghost in the shard.
 
-use super::Disposal;
+use super::{Disposal, Slots};
 
 const EPOCH_BITS: u32 = 6;
 pub(super) const EPOCHS: usize = 1 << EPOCH_BITS;
@@ -20,6 +20,8 @@ struct Bucket([u32; 8]);
 #[derive(Clone, Default)]
 pub(super) struct Ghosts {
     buckets: Box<[Bucket]>,
+    /// The newest ghost waits here while its bucket is fetched, so that no eviction stalls on that.
+    newest: u32,
     epoch: u32,
     added_in_epoch: u32,
 }
@@ -61,8 +63,12 @@ impl Ghosts {
 
     /// Remembers a key, in a shard that holds `entries` entries. Returns whether an epoch has begun.
     #[inline]
-    pub(super) fn add(&mut self, hash: u64, entries: u32) -> bool {
-        self.place(fingerprint(hash) | self.epoch);
+    pub(super) fn add(&mut self, slots: &impl Slots, hash: u64, entries: u32) -> bool {
+        self.prefetch(slots, hash);
+        match std::mem::replace(&mut self.newest, fingerprint(hash) | self.epoch) {
+            VACANT => {}
+            ghost => self.place(ghost),
+        }
         self.added_in_epoch += 1;
         let is_over = self.added_in_epoch >= entries.div_ceil(EPOCHS_PER_TURNOVER);
         if is_over {
@@ -75,9 +81,17 @@ impl Ghosts {
     #[inline]
     pub(super) fn take(&mut self, hash: u64) -> Option<u32> {
         let (wanted, now) = (fingerprint(hash), self.epoch);
-        let ghost =
-            self.bucket(wanted)?.iter_mut().find(|ghost| **ghost & !EPOCH_MASK == wanted)?;
+        let is_it = |ghost: &u32| ghost & !EPOCH_MASK == wanted;
+        let ghost = match is_it(&self.newest) {
+            true => &mut self.newest,
+            false => self.bucket(wanted)?.iter_mut().find(|ghost| is_it(ghost))?,
+        };
         Some(age(std::mem::replace(ghost, VACANT), now))
+    }
+
+    #[inline]
+    pub(super) fn prefetch(&self, slots: &impl Slots, hash: u64) {
+        self.buckets.get(self.index(fingerprint(hash))).inspect(|bucket| slots.prefetch(*bucket));
     }
 
     #[inline]

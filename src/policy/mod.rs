@@ -100,8 +100,11 @@ pub(crate) trait Slots {
     fn capacity(&self) -> u64;
     fn tuning(&self) -> Tuning;
 
-    /// Says that `slot` will be looked at soon, and that its place in its queue is at `link`.
-    fn expect<T>(&self, _slot: Slot, _link: &T) {}
+    /// Says that `slot` will be looked at soon.
+    fn expect(&self, _slot: Slot) {}
+
+    /// Says that some of the policy's own memory will be.
+    fn prefetch<T>(&self, _place: &T) {}
 }
 
 /// How the owner disposes of arrays that a resize has replaced.
@@ -123,7 +126,7 @@ trait Rule {
         slots.set_mark(slot, slots.mark(slot).used());
     }
 
-    fn evicted(&mut self, _queues: &Queues, _tuning: Tuning, _mark: Mark, _hash: u64) {}
+    fn evicted(&mut self, _queues: &Queues, _slots: &impl Slots, _slot: Slot, _hash: u64) {}
 }
 
 #[derive(Clone)]
@@ -183,6 +186,15 @@ impl Evictor {
         }
     }
 
+    /// Starts to fetch what admitting `hash` near `slot` will touch.
+    #[inline]
+    pub(crate) fn prepare(&self, slots: &impl Slots, slot: Slot, hash: u64) {
+        self.queues.prefetch(slots, slot);
+        if let AnyRule::Adaptive(rule) = &self.rule {
+            rule.prepare(slots, hash);
+        }
+    }
+
     #[inline]
     pub(crate) fn admit(&mut self, slots: &impl Slots, slot: Slot, hash: u64, priority: Priority) {
         slots.set_mark(slot, Mark::new(priority));
@@ -225,7 +237,7 @@ impl Evictor {
     #[inline]
     pub(crate) fn evict(&mut self, slots: &impl Slots, slot: Slot, hash: u64) {
         self.remove(slots, slot);
-        with_rule!(self, rule => rule.evicted(&self.queues, slots.tuning(), slots.mark(slot), hash));
+        with_rule!(self, rule => rule.evicted(&self.queues, slots, slot, hash));
     }
 
     /// Forgets an entry that leaves for a reason of its own.

@@ -60,6 +60,11 @@ impl Queues {
         self.ends[queue as usize].weight
     }
 
+    #[inline]
+    pub(super) fn prefetch(&self, slots: &impl Slots, slot: Slot) {
+        self.links.get(slot as usize).inspect(|link| slots.prefetch(*link));
+    }
+
     /// Makes `slot`, which is in no queue, the newest of `queue`.
     #[inline]
     pub(super) fn push(&mut self, slots: &impl Slots, queue: Queue, slot: Slot) {
@@ -82,9 +87,11 @@ impl Queues {
         let Link { older, newer } = self.links[slot as usize];
         if slot == ends.oldest {
             ends.oldest = newer;
-            match self.links.get(newer as usize) {
-                Some(link) => slots.expect(newer, link),
-                None => ends.newest = NONE,
+            if newer == NONE {
+                ends.newest = NONE;
+            } else {
+                slots.prefetch(&self.links[newer as usize]);
+                slots.expect(newer);
             }
         } else {
             self.links[older as usize].newer = newer;

@@ -12,6 +12,8 @@ use crate::policy::{PolicySettings, Tuning};
 /// The entries in the shadow of the cache's own size. Smaller sizes share its sample, which bounds
 /// the time that a lookup costs.
 const ENTRIES_AT_OWN_SIZE: f64 = 512.0;
+/// A cache of a few large values has all its keys sampled, whatever that costs.
+const FEWEST_AT_OWN_SIZE: f64 = 128.0;
 /// Larger sizes sample more thinly to stay near this, which bounds the memory.
 const MOST_ENTRIES: f64 = 1024.0;
 /// The past is not forgotten below this many sampled lookups, or a quiet cache's curve would be
@@ -66,7 +68,9 @@ impl Curves {
         }
         self.rungs.retain(|rung| (lowest..=highest).contains(&rung.power));
 
-        let rate = self.most_rate.min(ENTRIES_AT_OWN_SIZE * entry_bytes / size.max(1) as f64);
+        let one_entry = entry_bytes / size.max(1) as f64;
+        let rate =
+            self.most_rate.clamp(FEWEST_AT_OWN_SIZE * one_entry, ENTRIES_AT_OWN_SIZE * one_entry);
         for Rung { power, shadow, .. } in &mut self.rungs {
             let size = (f64::from(*power) / 2.0).exp2();
             // Its own count corrects a mean entry that is not the mean at this size.

@@ -1,8 +1,9 @@
 //! Handing every figure to the `metrics` facade.
 
-use std::sync::{Mutex, MutexGuard, PoisonError, Weak};
+use std::collections::BTreeMap;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError, Weak};
 
-use metrics::{Gauge, Label};
+use metrics::{Gauge, Key, Label};
 
 use super::{Figure, Measured};
 
@@ -13,6 +14,8 @@ struct Subject {
     /// Tells living subjects of one family and name apart.
     twin: usize,
     figures: Weak<dyn Measured>,
+    /// Each counter as last published. A successor under the same name carries its series on.
+    counted: Arc<Mutex<BTreeMap<Key, u64>>>,
 }
 
 fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
@@ -29,7 +32,13 @@ pub(super) fn enlist(family: &'static str, name: &str, figures: Weak<dyn Measure
     let mut taken: Vec<usize> = namesakes.map(|subject| subject.twin).collect();
     taken.sort_unstable();
     let twin = (0..).zip(&taken).take_while(|(free, taken)| free == *taken).count();
-    subjects.push(Subject { family, name: name.to_owned(), twin, figures });
+    subjects.push(Subject {
+        family,
+        name: name.to_owned(),
+        twin,
+        figures,
+        counted: Arc::default(),
+    });
 }
 
 /// Sends the present figures of the running governor and of every cache to the `metrics` crate's
@@ -40,10 +49,11 @@ pub(super) fn enlist(family: &'static str, name: &str, figures: Weak<dyn Measure
 /// gauges of a cache that has been dropped go to zero.
 pub fn publish_metrics() {
     /// The gauges last set, by their key.
-    static SET: Mutex<Vec<(metrics::Key, Gauge)>> = Mutex::new(Vec::new());
+    static SET: Mutex<Vec<(Key, Gauge)>> = Mutex::new(Vec::new());
     let (subjects, mut set) = (lock(&SUBJECTS).clone(), Vec::new());
-    for Subject { family, name, twin, figures } in subjects {
+    for Subject { family, name, twin, figures, counted } in subjects {
         let Some(figures) = figures.upgrade() else { continue };
+        let mut counted = lock(&counted);
         let named = (!family.is_empty()).then(|| Label::new("cache", name));
         let own: Vec<Label> = named
             .into_iter()
@@ -54,12 +64,15 @@ pub fn publish_metrics() {
                 own.iter().cloned().chain(labels.iter().map(Label::from)).collect();
             match figure {
                 Figure::Counter(count) => {
-                    metrics::counter!(metric.to_owned(), labels).absolute(count)
+                    let key = Key::from_parts(metric.to_owned(), labels.clone());
+                    let before = counted.insert(key, count).unwrap_or(0);
+                    metrics::counter!(metric.to_owned(), labels)
+                        .increment(count.saturating_sub(before));
                 }
                 Figure::Gauge(value) => {
                     let gauge = metrics::gauge!(metric.to_owned(), labels.clone());
                     gauge.set(value);
-                    set.push((metrics::Key::from_parts(metric.to_owned(), labels), gauge));
+                    set.push((Key::from_parts(metric.to_owned(), labels), gauge));
                 }
             }
         });

@@ -289,7 +289,7 @@ mod compressed {
     fn an_engine_can_insert_its_own_format_and_corruption_is_a_miss() {
         let tier = tier();
         let cache = BlockCache::builder().second_tier(tier.clone()).build().unwrap();
-        let expand: Decompressor = Arc::new(|bytes| Some(contents((*bytes.first()?).into())));
+        let expand = Decompressor::new(|bytes| Some(contents((*bytes.first()?).into())));
         tier.insert_compressed(key(7), vec![7], &expand);
         tier.insert_compressed(key(8), vec![], &expand);
         assert_eq!((read(&cache, 7), read(&cache, 8), tier.stats().entries), (false, true, 0));

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
+use bellows_cache::page::PageCache;
 use bellows_cache::{Cache, CacheBuilder, Elastic, Error, MissRatioCurve, Policy, Pool, Reason};
 use rand::{Rng, SeedableRng, rngs::SmallRng};
 
@@ -166,7 +167,7 @@ fn minimums_are_checked_at_first_and_give_way_in_proportion_later() {
         Err(Error::MinimumsTooLarge { .. })
     ));
     assert!(!pool.snapshot().minimums_reduced);
-    pool.set_max_size(40 * MIB);
+    pool.set_max_size(40 * MIB).unwrap();
     assert!(pool.snapshot().minimums_reduced);
     assert_eq!(in_pool.each_ref().map(Cache::capacity), [10 * MIB, 30 * MIB]);
 
@@ -194,4 +195,48 @@ fn bad_settings_are_refused_by_name() {
     ] {
         assert!(error.to_string().starts_with(&format!("invalid `{name}`")), "{error}");
     }
+}
+
+/// Wants all that a pool of 64 MiB has.
+fn crowd(cache: &Cache<u64, u64>, random: &mut SmallRng) {
+    (0..1000).for_each(|_| _ = cache.get_or_insert_with(random.random_range(0..4000), || 32 * KIB));
+}
+
+#[test]
+fn large_values_and_large_blocks_get_room_beside_a_hungry_cache() {
+    let file = tempfile::NamedTempFile::new().unwrap();
+    file.as_file().set_len(20 * MIB).unwrap();
+    for weight in [None, Some(9.0)] {
+        let (pool, mut random) =
+            (Pool::builder().max_size(64 * MIB).build().unwrap(), SmallRng::seed_from_u64(1));
+        let builder = || Cache::<u64, u64>::builder().pool(&pool).weigher(|_, bytes| *bytes);
+        let hungry = builder().build().unwrap();
+        let large =
+            weight.into_iter().fold(builder().miss_cost(100.0), |b, weight| b.weight(weight));
+        let pages =
+            PageCache::builder().pool(&pool).min_size(0).miss_cost(1000.0).block_size(5 * MIB);
+        let (large, pages) = (large.build().unwrap(), pages.build().unwrap());
+        (0..20).for_each(|_| crowd(&hungry, &mut random));
+        for round in 0..80 {
+            crowd(&hungry, &mut random);
+            (0..16).for_each(|n| _ = large.get_or_insert_with(n % 4, || 5 * MIB));
+            pages
+                .open(&file)
+                .unwrap()
+                .read_bytes(round % 2 * 5 * MIB..round % 2 * 5 * MIB + 1)
+                .unwrap();
+        }
+        assert!(large.len() == 4 && pages.stats().hits > 0, "{:?}", pool.snapshot());
+    }
+}
+
+#[test]
+fn the_smallest_cut_and_the_widest_weights_are_honoured() {
+    let (pool, cache) =
+        (Pool::builder().max_size(256 * MIB).build().unwrap(), Arc::new(known(&[], 0)));
+    let _registration = pool.register(cache.clone()).unwrap();
+    pool.set_max_size(256 * MIB - 1).unwrap();
+    assert_eq!(cache.usage(), 256 * MIB - 1);
+    let weighing = |weight| Known { weight: Some(weight), ..known(&[], 0) };
+    assert_eq!(split(100, [weighing(1e9), weighing(1e-9)]), [100, 0]);
 }

@@ -80,6 +80,8 @@ fn what_it_cannot_read_gives_the_line_and_the_cause() {
         ("a;1.234\nb;10\nc;10\n", "line 1: \"1.234\" is not a size"),
         ("1\n2 10\n3 10\n", "line 1: \"1\" has 1 fields, where other lines have 2"),
         ("1 2 3\n4 5 6\n", "line 1: it has 3 columns"),
+        ("time,lba\n1,1\n2,2\n", "line 2: the header does not say"),
+        ("id,url,size\n1,a,1\n2,b,2\n", "line 2: the header has several"),
         ("key,time\na,1\nb,2\n", "line 2: the header does not say"),
         ("a,1\nb,1\n\"c,1\nd,1\n", "line 3: a quote is not closed"),
         ("1\n2\0\n", "line 2: it has a NUL byte"),

@@ -9,6 +9,7 @@ const KEY_NAMES: [&str; 10] =
     ["key", "keys", "id", "url", "path", "object", "object_id", "obj_id", "block", "lbn"];
 const SIZE_NAMES: [&str; 7] =
     ["size", "bytes", "length", "weight", "obj_size", "size_bytes", "size (bytes)"];
+const OTHER_NAMES: [&str; 8] = ["time", "timestamp", "ts", "date", "op", "count", "seq", "index"];
 const MOST_HEADING_LINES: usize = 8;
 
 type Row<'a> = Vec<Cow<'a, [u8]>>;
@@ -119,6 +120,14 @@ pub fn detect(lines: &[&[u8]], format: &Format) -> Result<Layout, (usize, String
                 .ok_or_else(|| problem(format!("none of its {width} columns is {choice:?}")))
         }
     };
+    let keys =
+        |header: &Row<'_>| KEY_NAMES.iter().filter(|name| named(header, &[name]).is_some()).count();
+    let is_ambiguous = |header: &Row<'_>| keys(header) > 1 && named(header, &["key"]).is_none();
+    if format.key_column.is_none() && header.is_some_and(is_ambiguous) {
+        return Err(problem(
+            "the header has several columns that could be the key; use --key-column".into(),
+        ));
+    }
     let (key, size) =
         (column(&format.key_column, &KEY_NAMES)?, column(&format.size_column, &SIZE_NAMES)?);
     let Some(key) = key.or((width <= 2).then_some(usize::from(width == 2 && size == Some(0))))
@@ -128,10 +137,11 @@ pub fn detect(lines: &[&[u8]], format: &Format) -> Result<Layout, (usize, String
         )));
     };
     // A header that calls the other column something else is taken at its word.
-    let is_unlabelled =
-        header.is_none_or(|header| named(header, &KEY_NAMES).is_none() || size.is_some());
-    let has_default_size =
-        width == 2 && format.size_column.is_none() && format.key_column.is_none();
+    let is_unlabelled = header.is_none_or(|header| {
+        size.is_some()
+            || [&KEY_NAMES[..], &OTHER_NAMES].iter().all(|names| named(header, names).is_none())
+    });
+    let has_default_size = width == 2 && format.size_column.is_none();
     if has_default_size && !is_unlabelled {
         return Err(problem(
             "the header does not say that the other column is a size; use --size-column".into(),

@@ -27,6 +27,8 @@ use super::{PageCache, ReaderOptions};
 /// never mixes two versions: it starts again on the new one, or fails with `Precondition` if its
 /// stream has begun. That needs a store that has ETags or modification times.
 ///
+/// The trait is that of `object_store` 0.14.
+///
 /// `head`, listings and reads of a named version always go to the store.
 ///
 /// ```
