@@ -6,10 +6,22 @@ use bellows_cache::Cache;
 
 use crate::harness::{alternate, heading, median, row};
 use crate::keys::Zipf;
-use crate::{Options, allocated, throughput, traces};
+use crate::{Options, throughput, traces};
 
 const ENTRY: u64 = 4096;
 const NEVER_FORGET: Duration = Duration::MAX;
+
+/// All that the cache holds beside its entries: the curve, the policy's race and the empty shards.
+fn overhead(cache: Cache<u64, u64>) -> u64 {
+    let counter = tikv_jemalloc_ctl::thread::deallocatedp::read().unwrap();
+    #[expect(unsafe_code, reason = "the process-wide figure is blurred by the thread's cache")]
+    // SAFETY: the counter is this thread's own, and the thread is not exiting.
+    let freed = || unsafe { counter.get() };
+    cache.clear();
+    let before = freed();
+    drop(cache);
+    freed() - before
+}
 
 pub fn run(options: &Options) {
     heading(
@@ -24,24 +36,20 @@ pub fn run(options: &Options) {
         }
         let size = traces::footprint(&trace, ENTRY) / 10;
         let replay = |builder: bellows_cache::CacheBuilder<u64, u64>| {
-            let before = allocated();
             let cache = builder.weigher(|_, bytes| *bytes).build().unwrap();
             trace.iter().for_each(|r| _ = traces::request(&cache, r.key, r.size.unwrap_or(ENTRY)));
-            (allocated() - before, cache)
+            cache
         };
-        let (tracked, live) =
-            replay(Cache::builder().max_size(size).miss_ratio_curve(NEVER_FORGET));
+        let live = replay(Cache::builder().max_size(size).miss_ratio_curve(NEVER_FORGET));
         let curve = live.miss_ratio_curve().unwrap();
-        let sizes = (0..8).map(|doublings| (size / 16) << doublings);
-        let reals: Vec<_> =
-            sizes.map(|size| (size, replay(Cache::builder().max_size(size)))).collect();
-        let error = |(size, (_, real)): &(u64, (i64, Cache<u64, u64>))| {
-            (curve.miss_ratio(*size) - (1.0 - real.stats().hit_ratio())).abs() * 100.0
+        let error = |size: u64| {
+            let real = 1.0 - replay(Cache::builder().max_size(size)).stats().hit_ratio();
+            (curve.miss_ratio(size) - real) * 100.0
         };
-        let errors: Vec<f64> = reals.iter().map(error).collect();
+        let errors: Vec<f64> = (0..8).map(|doublings| error((size / 16) << doublings)).collect();
+        let errors: Vec<f64> = errors.into_iter().map(f64::abs).collect();
         means.push(errors.iter().sum::<f64>() / errors.len() as f64);
-        let (largest, memory) =
-            (errors.into_iter().fold(0.0, f64::max), (tracked - reals[4].1.0) >> 10);
+        let (largest, memory) = (errors.into_iter().fold(0.0, f64::max), overhead(live) >> 10);
         row(
             name,
             [
@@ -74,6 +82,6 @@ pub fn run(options: &Options) {
             );
             median(rounds.iter().map(|round| round[1] / round[0]))
         };
-        row(&threads.to_string(), [format!("{:.2}×", median((0..5).map(ratio)))]);
+        row(&threads.to_string(), [format!("{:.2}×", median((0..15).map(ratio)))]);
     }
 }

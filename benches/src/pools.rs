@@ -26,22 +26,29 @@ fn build(builder: CacheBuilder<u64, u64>) -> Cache<u64, u64> {
 
 pub fn run(options: &Options) {
     heading("Hits in a pool", &["Mix", "Pool", "Best fixed split", "Equal split"]);
-    for (names, entries) in MIXES {
+    for (names, entries) in MIXES.into_iter().filter(|(names, _)| options.wants(&names.join(", ")))
+    {
         let streams =
             names.map(|name| options.trace(name).iter().map(|request| request.key).collect());
         compare(&names.join(", "), &streams, entries * ENTRY);
     }
     let skewed = |keys, seed| Zipf::new(keys).ranks(seed, 1_000_000).into_iter().map(key).collect();
     let streams = [(0..1_000_000).collect(), skewed(1000, 1), skewed(500_000, 2)];
-    compare("a scan, a small hot set, a wide skewed set", &streams, 48_000 * ENTRY);
+    let name = "a scan, a small hot set, a wide skewed set";
+    if options.wants(name) {
+        compare(name, &streams, 48_000 * ENTRY);
+    }
 
     heading("Dividing", &["Figure", "Measured"]);
-    row(
-        "Time to follow a swap of workloads",
-        [format!("{:.1} s", follow_a_swap(&streams[2]).as_secs_f64())],
-    );
-    let (usual, longest) = tick_with_many_caches();
-    row("A tick with 1,000 caches: median, longest", [format!("{usual:.2} ms, {longest:.2} ms")]);
+    let name = "Time to follow a swap of workloads";
+    if options.wants(name) {
+        row(name, [format!("{:.1} s", follow_a_swap(&streams[2]).as_secs_f64())]);
+    }
+    let name = "A tick with 1,000 caches: median, longest";
+    if options.wants(name) {
+        let (usual, longest) = tick_with_many_caches();
+        row(name, [format!("{usual:.2} ms, {longest:.2} ms")]);
+    }
 }
 
 fn compare(name: &str, streams: &[Vec<u64>; 3], budget: u64) {

@@ -21,7 +21,7 @@ impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
             assert!(core.budget.room(unit) >= 0 || total.entries == 0, "over capacity in {unit:?}");
         }
         let pins = |index| core.inspect(index, |shard| shard.pins.0.len() as u64);
-        assert_eq!(core.budget.held(Unit::Entries), (0..core.shards.len()).map(pins).sum());
+        assert_eq!(core.budget.held(Unit::Entries), (0..core.shards.len()).map(pins).sum::<u64>());
         let stats = self.stats();
         assert_eq!(stats.inserts - stats.evictions.total(), stats.entries as u64);
     }

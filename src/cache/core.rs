@@ -15,6 +15,7 @@ use super::lock::{ShardLocks, Tally};
 use super::locked::Locked;
 use super::observers::Observers;
 use super::shard::Shard;
+use super::signpost::Signpost;
 use super::stats::{RemovalCause, Stats};
 use super::weigh::sealed::Sealed;
 use crate::allocator::is_in_nested_section;
@@ -43,6 +44,7 @@ pub(super) struct Core<K, V, S> {
     pub(super) budget: Budget,
     /// What each shard could give up, as of its last unlock. Only hints for choosing a donor.
     sizes: Box<[CachePadded<[AtomicU64; 2]>]>,
+    pub(super) signposts: Box<[Signpost]>,
     pub(super) metering: Metering,
     /// The arrays of a shard with one entry, by whether it is weighted and whether it is timed.
     pub(super) least_table_bytes: [[u64; 2]; 2],
@@ -87,6 +89,7 @@ impl<K, V, S> Core<K, V, S> {
         };
         Self {
             sizes: shards.clone().map(|_| CachePadded::default()).collect(),
+            signposts: shards.clone().map(|_| Signpost::default()).collect(),
             shards: ShardLocks::new(shards.map(|_| Shard::new(metering))),
             hasher,
             shard_bits,

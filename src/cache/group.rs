@@ -67,7 +67,7 @@ fn matching_portably(tags: [u8; LANES], tag: u8) -> Lanes {
 
 /// Starts to load the cache line at `address`, which need not be valid.
 #[inline(always)]
-pub(super) fn prefetch<T>(address: *const T) {
+pub(crate) fn prefetch<T>(address: *const T) {
     #[cfg(all(target_arch = "x86_64", target_feature = "sse"))]
     // SAFETY: SSE is enabled, and a prefetch neither faults nor has an effect that a program sees.
     unsafe {

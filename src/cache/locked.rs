@@ -214,6 +214,7 @@ impl<K: Hash, V, S: BuildHasher> Locked<'_, K, V, S> {
     pub(super) fn change_layout(&mut self, layout: Layout) {
         let core = self.core;
         self.rebuild(layout, |key| core.hash(key));
+        core.signposts[self.index].point_to(self.addresses());
     }
 }
 

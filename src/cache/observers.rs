@@ -10,10 +10,11 @@ use std::time::Duration;
 
 use crossbeam_utils::CachePadded;
 use parking_lot::RwLock;
+use smallvec::SmallVec;
 
 use super::budget::Unit;
 use super::core::Core;
-use super::ring::Ring;
+use super::ring::{self, Ring};
 use super::shard::Shard;
 use super::simulate::Simulation;
 use crate::allocator::Section;
@@ -50,8 +51,11 @@ pub(super) struct Observers {
 
 struct Shadows {
     policy: PolicySettings,
-    /// How far each ring has been read.
-    read: Vec<u64>,
+    /// How far the race and the curve have read each ring.
+    race_read: Vec<u64>,
+    curve_read: Vec<u64>,
+    /// The stripe of the last reader that replayed.
+    replayer: usize,
     replayed: u64,
     /// The bytes of an average entry.
     entry_bytes: f64,
@@ -64,8 +68,8 @@ struct Curve {
     half_life: Duration,
     /// The curve reaches around this size if the cache is smaller.
     fair_share: u64,
-    /// The time and the cache's lookups at the last advance.
-    advanced: Option<(u64, u64)>,
+    /// The time, and the cache's misses and hits, at the last advance.
+    advanced: Option<(u64, [u64; 2])>,
 }
 
 impl Curve {
@@ -86,8 +90,16 @@ impl Observers {
         half_life: Option<Duration>,
     ) -> Self {
         let curve = half_life.map(|half_life| Curve::new(policy, half_life, 1.0));
-        let shadows =
-            Shadows { policy, read: Vec::new(), replayed: 0, entry_bytes: 0.0, curve, race: None };
+        let shadows = Shadows {
+            policy,
+            race_read: Vec::new(),
+            curve_read: Vec::new(),
+            replayer: 0,
+            replayed: 0,
+            entry_bytes: 0.0,
+            curve,
+            race: None,
+        };
         Self {
             detour_below: if lookups_lock { ALL_KEYS } else { 0 }.into(),
             sampled_below: 0.into(),
@@ -141,13 +153,34 @@ impl Observers {
         shadows.curve.iter_mut().for_each(|curve| curve.shadows.clear());
     }
 
+    fn replay_curve(&self, shadows: &mut Shadows) {
+        let Some(curve) = &mut shadows.curve else { return };
+        for (ring, read) in self.rings.get().into_iter().flatten().zip(&mut shadows.curve_read) {
+            let mut events = SmallVec::<[Event; ring::LENGTH + 1]>::new();
+            ring.drain(read, |word| events.push(Event::unpack(word)));
+            if !events.is_empty() {
+                curve.shadows.replay(&events);
+                shadows.replayed += events.len() as u64;
+            }
+        }
+    }
+
+    /// A reader's part. It is left to the same thread for as long as that one keeps up, since the
+    /// shadows would otherwise move from core to core.
+    fn replay_for_reader(&self, shadows: &mut Shadows, ring: &Ring, stripe: usize) {
+        let backlog = ring.quarters_since(shadows.curve_read[stripe]);
+        if backlog >= if shadows.replayer == stripe { 2 } else { 3 } {
+            shadows.replayer = stripe;
+            self.replay_curve(shadows);
+        }
+    }
+
     fn replay(&self, shadows: &mut Shadows) {
-        let Shadows { read, replayed, curve, race, .. } = shadows;
-        for (ring, read) in self.rings.get().into_iter().flatten().zip(read) {
+        self.replay_curve(shadows);
+        let Shadows { race_read, replayed, race, .. } = shadows;
+        for (ring, read) in self.rings.get().into_iter().flatten().zip(race_read) {
             ring.drain(read, |word| {
-                let event = Event::unpack(word);
-                curve.iter_mut().for_each(|curve| curve.shadows.replay(event));
-                race.iter_mut().for_each(|race| race.replay(event));
+                race.iter_mut().for_each(|race| race.replay(Event::unpack(word)));
                 *replayed += 1;
             });
         }
@@ -168,13 +201,16 @@ impl<K, V, S> Core<K, V, S> {
         }
         let is_shadowed = position(event.hash) < observers.shadowed_below.load(Relaxed);
         let Some(rings) = observers.rings.get().filter(|_| is_shadowed) else { return };
-        let is_half_full =
-            rings[self.shards.own_stripe()].push(event.pack(), event.kind == EventKind::Hit);
+        let stripe = self.shards.own_stripe();
+        let is_due = rings[stripe].push(event.pack(), event.kind == EventKind::Hit);
         let is_lookup = matches!(event.kind, EventKind::Hit | EventKind::Miss);
-        if (!is_lookup || (is_half_full && observers.has_curve.load(Relaxed)))
+        if (!is_lookup || (is_due && observers.has_curve.load(Relaxed)))
             && let Some(mut shadows) = observers.shadows.try_lock()
         {
-            observers.replay(&mut shadows);
+            match is_lookup {
+                true => observers.replay_for_reader(&mut shadows, &rings[stripe], stripe),
+                false => observers.replay(&mut shadows),
+            }
             if shadows.replayed >= FOLLOW_EVERY {
                 self.follow(&mut shadows);
             }
@@ -228,18 +264,21 @@ impl<K, V, S> Core<K, V, S> {
         let size = self.budget.limit(Unit::Bytes).min(by_entries).min(1 << 56);
         let mut threshold = self.follow_with_race(shadows, size);
         if let Some(curve) = &mut shadows.curve {
-            let now = self.expiry.now();
-            let lookups = self.shards.tally().iter().sum::<u64>();
-            let (then, before) = curve.advanced.replace((now, lookups)).unwrap_or((now, lookups));
+            let (now, tally) = (self.expiry.now(), self.shards.tally());
+            let (then, before) = curve.advanced.replace((now, tally)).unwrap_or((now, tally));
+            let [misses, hits] =
+                [0, 1].map(|outcome| tally[outcome].saturating_sub(before[outcome]));
             let half_lives = now.saturating_sub(then) as f64 / nanos(curve.half_life) as f64;
-            curve.shadows.advance(lookups.saturating_sub(before), (-half_lives).exp2());
+            curve.shadows.advance(size, misses + hits, misses, (-half_lives).exp2());
             let size = size.max(curve.fair_share.min(by_entries));
             curve.shadows.follow(size, entry_bytes, observers.tuning());
             threshold = threshold.max(curve.shadows.threshold());
         }
         if threshold != observers.shadowed_below.load(Relaxed) {
             let rings = || (0..self.shards.stripes()).map(|_| Ring::new()).collect();
-            shadows.read.resize(observers.rings.get_or_init(rings).len(), 0);
+            let count = observers.rings.get_or_init(rings).len();
+            shadows.race_read.resize(count, 0);
+            shadows.curve_read.resize(count, 0);
             observers.shadowed_below.store(threshold, Relaxed);
             observers.set_thresholds(&observers.simulations.read());
         }
@@ -279,7 +318,7 @@ impl<K, V, S> Core<K, V, S> {
         self.follow(shadows);
         let curve = shadows.curve.as_ref()?;
         let (points, lookups) =
-            (curve.shadows.points(), curve.advanced.map_or(0, |(_, lookups)| lookups));
+            (curve.shadows.points(), curve.advanced.map_or(0, |(_, tally)| tally.iter().sum()));
         (fair_share.is_some() || !points.is_empty()).then(|| MissRatioCurve::new(points, lookups))
     }
 }

@@ -18,6 +18,9 @@ use super::stats::Admission;
 use super::store::InsertOptions;
 use crate::sync::block_on;
 
+/// A value, and its pin if it is in the cache.
+type Loaded<K, V, S> = (V, Option<Pinned<K, V, S>>);
+
 /// A value that is not evicted while this handle, or a clone of it, lives.
 ///
 /// If the entry is removed, replaced or expires meanwhile, the handle stays readable, and its bytes
@@ -161,7 +164,7 @@ impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
         key: K,
         options: InsertOptions,
         load: impl FnOnce() -> Result<V, E>,
-    ) -> Result<(V, Option<Pinned<K, V, S>>), E>
+    ) -> Result<Loaded<K, V, S>, E>
     where
         K: Clone,
         V: Clone,

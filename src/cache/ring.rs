@@ -5,7 +5,9 @@
 
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
-const LENGTH: usize = 63;
+pub(super) const LENGTH: usize = 127;
+/// [`Ring::push`] reports each time this many events have been added.
+const QUARTER: u64 = 32;
 
 #[repr(align(128))]
 pub(super) struct Ring {
@@ -22,7 +24,7 @@ impl Ring {
         &self.events[(count % LENGTH as u64) as usize]
     }
 
-    /// Returns whether another half of the ring has been filled.
+    /// Returns whether another quarter of the ring has been filled.
     #[inline]
     pub(super) fn push(&self, event: u64, is_hit: bool) -> bool {
         let written = self.written.load(Relaxed);
@@ -35,7 +37,12 @@ impl Ring {
         }
         self.at(written).store(event, Relaxed);
         self.written.store(written + 1, Relaxed);
-        written.is_multiple_of(LENGTH as u64 / 2)
+        written.is_multiple_of(QUARTER)
+    }
+
+    /// The quarters that have been filled since `read`.
+    pub(super) fn quarters_since(&self, read: u64) -> u64 {
+        self.written.load(Relaxed).saturating_sub(read) / QUARTER
     }
 
     /// Passes on the events since `read`, and moves that up.

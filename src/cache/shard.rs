@@ -6,6 +6,7 @@ use super::group::prefetch;
 use super::layout::{Charge, Layout, Metering, follow};
 use super::pins::Pin;
 use super::side_map::SideMap;
+use super::signpost::Addresses;
 use super::stats::{Counters, RemovalCause};
 use super::table::Table;
 use super::timers::{Lease, NEVER, Timers};
@@ -184,12 +185,18 @@ impl<K, V> Shard<K, V> {
         self.entries.base_weight + self.heap_bytes / self.len().max(1) as u64
     }
 
-    /// Starts to fetch what storing under `hash` will touch, so that the misses overlap.
+    /// Starts to fetch what adding an entry under `hash` will touch, so that the misses overlap.
     #[inline]
     pub(super) fn prepare(&self, hash: u64) {
         let slot = self.table().preferred_slot(hash);
-        self.entries.expect(slot);
         self.evictor.prepare(&self.entries, slot, hash);
+    }
+
+    /// Where the arrays are that every write touches.
+    pub(super) fn addresses(&self) -> Addresses {
+        let (groups, rows) = self.table().addresses();
+        let charges = self.layout.weighted.then(|| self.entries.charges.as_ptr().addr());
+        Addresses { groups, rows, charges: charges.unwrap_or(0), len: self.layout.groups }
     }
 
     /// Adds an entry whose key is absent. The layout must have room for it, and suit its terms.

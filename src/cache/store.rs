@@ -70,7 +70,9 @@ impl<K: Hash + Eq, V, S: BuildHasher> Core<K, V, S> {
 
     #[inline]
     pub(super) fn incoming(&self, key: K, value: V, options: InsertOptions) -> Incoming<K, V> {
-        let (hash, terms) = (self.hash(&key), self.terms(&key, &value, options));
+        let hash = self.hash(&key);
+        self.signposts[self.shard_of(hash)].prefetch::<(K, V)>(hash);
+        let terms = self.terms(&key, &value, options);
         Incoming { entry: Some((key, value)), hash, terms }
     }
 
@@ -178,12 +180,20 @@ impl<K: Hash + Eq, V, S: BuildHasher> Locked<'_, K, V, S> {
         gone: &mut Departures<'_, K, V>,
     ) -> Admission {
         let Incoming { ref mut entry, hash, terms } = *incoming;
-        self.prepare(hash);
         self.expire(EXPIRED_PER_WRITE, gone);
+        if std::mem::needs_drop::<V>() {
+            // The first match of the tag is nearly always the value to be replaced. Its trip to
+            // memory then overlaps that of the key.
+            let likely = self.table().find(hash, |_| true);
+            likely.inspect(|(_, (_, old))| self.core.hooks.weigher.expect_drop(old));
+        }
         let present = entry.as_ref().and_then(|(key, _)| {
             self.overtake_load(hash, key, gone);
             self.find_live(hash, key, gone)
         });
+        if present.is_none() {
+            self.prepare(hash);
+        }
         let admission = match (terms, handle) {
             (Some(terms), None) => self.store_unpinned(entry, (hash, terms), present, gone),
             (terms, handle) => {

@@ -71,6 +71,12 @@ fn join(group: usize, lane: usize) -> Slot {
     (group * LANES + lane) as Slot
 }
 
+/// Where an entry of `hash` would like to be in a table of `groups`.
+#[inline]
+pub(super) fn preferred_slot(hash: u64, groups: usize) -> Slot {
+    join(Probe(hash).home(groups), Probe(hash).lane())
+}
+
 impl<T> Table<T> {
     /// Large entries get a box each, since vacant slots would waste too much.
     pub(super) const BOXED: bool = size_of::<T>() > 128;
@@ -141,7 +147,7 @@ impl<T> Table<T> {
     /// Where an entry of `hash` is, or would be, if that slot was free.
     #[inline]
     pub(super) fn preferred_slot(&self, hash: u64) -> Slot {
-        join(Probe(hash).home(self.groups()), Probe(hash).lane())
+        preferred_slot(hash, self.groups())
     }
 
     #[inline]
@@ -154,6 +160,17 @@ impl<T> Table<T> {
     /// An address in one of the table's allocations, if it has any.
     pub(super) fn address(&self) -> *const u8 {
         self.groups.as_ptr().cast()
+    }
+
+    /// Those of the groups and of the rows.
+    pub(super) fn addresses(&self) -> (usize, usize) {
+        (self.groups.as_ptr().addr(), self.rows.as_ptr().addr())
+    }
+
+    /// How far into the rows `slot` lies.
+    #[inline]
+    pub(super) fn offset_of(slot: usize) -> usize {
+        (slot / LANES).wrapping_mul(size_of::<Row<T>>()).wrapping_add(slot % LANES * size_of::<T>())
     }
 
     #[inline(always)]

@@ -48,6 +48,11 @@ pub trait Weigh {
     fn compact(&mut self, compactor: &mut Compactor) {
         let _ = compactor;
     }
+
+    /// Starts to fetch what dropping this value will touch. Only this crate can name the argument.
+    #[doc(hidden)]
+    #[inline]
+    fn expect_drop(&self, _: sealed::Private) {}
 }
 
 /// How a [`CacheBuilder`](crate::CacheBuilder) weighs entries: [`ByWeigh`], or a closure.
@@ -64,13 +69,21 @@ impl<K, V, W: sealed::Sealed<K, V>> Weigher<K, V> for W {}
 pub struct ByWeigh(pub(super) ());
 
 pub(super) mod sealed {
+    #[derive(Debug)]
+    pub struct Private;
+
     pub trait Sealed<K, V>: Send + Sync {
+        fn expect_drop(&self, _value: &V) {}
         fn weigh(&self, key: &K, value: &V) -> u64;
         fn compact(&self, key: &mut K, value: &mut V, compactor: &mut super::Compactor);
     }
 }
 
 impl<K: Weigh, V: Weigh> sealed::Sealed<K, V> for ByWeigh {
+    fn expect_drop(&self, value: &V) {
+        value.expect_drop(sealed::Private);
+    }
+
     fn weigh(&self, key: &K, value: &V) -> u64 {
         key.heap_size().saturating_add(value.heap_size())
     }

@@ -11,7 +11,9 @@ use std::{net, time};
 
 use bytes::Bytes;
 
+use super::group::prefetch;
 use super::weigh::Weigh;
+use super::weigh::sealed::Private;
 use crate::memory::{Compactor, allocation_size, relocate};
 
 const ARC_COUNTS: usize = 2 * size_of::<usize>();
@@ -113,7 +115,16 @@ impl<T: Weigh> Weigh for Box<T> {
 }
 
 /// Charged in full, however many share it. It moves only while nobody else holds it.
+/// They lie just before the value.
+fn prefetch_counts<T: ?Sized>(shared: &Arc<T>) {
+    prefetch(Arc::as_ptr(shared).cast::<u8>().wrapping_sub(ARC_COUNTS));
+}
+
 impl<T: Weigh> Weigh for Arc<T> {
+    fn expect_drop(&self, _: Private) {
+        prefetch_counts(self);
+    }
+
     fn heap_size(&self) -> u64 {
         with_buffer(ARC_COUNTS.max(align_of::<T>()) + size_of::<T>(), T::heap_size(self))
     }
@@ -130,6 +141,10 @@ impl<T: Weigh> Weigh for Arc<T> {
 
 /// Charged in full, however many share it. It moves only while nobody else holds it.
 impl<T: Weigh> Weigh for Arc<[T]> {
+    fn expect_drop(&self, _: Private) {
+        prefetch_counts(self);
+    }
+
     fn heap_size(&self) -> u64 {
         with_buffer(ARC_COUNTS.max(align_of::<T>()) + size_of_val(&**self), items_size(&**self))
     }
@@ -169,6 +184,10 @@ impl Weigh for Box<str> {
 }
 
 impl Weigh for Arc<str> {
+    fn expect_drop(&self, _: Private) {
+        prefetch_counts(self);
+    }
+
     fn heap_size(&self) -> u64 {
         allocation_size(ARC_COUNTS + self.len())
     }

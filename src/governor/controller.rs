@@ -5,7 +5,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use super::decision::{Decision, Effort};
-use super::division::{self, Claim, total};
+use super::division::{Claim, Standing, total};
 use super::estimate::{Estimate, Estimator, Observation};
 use super::history::History;
 use super::interest::TICKS_PER_REFRESH;
@@ -21,7 +21,7 @@ use crate::memory::{Compactor, Reading, fork};
 
 /// Ends a tick whose work keeps renewing itself, such as a manual one on a source that never moves.
 const MOST_ROUNDS: usize = 4096;
-const MOST_REFRESHES_PER_TICK: u64 = 64;
+const MOST_REFRESHES_PER_TICK: u64 = 32;
 
 pub(super) struct Controller {
     shared: Arc<Shared>,
@@ -29,6 +29,7 @@ pub(super) struct Controller {
     purger: Purger,
     estimator: Estimator,
     has_gate: bool,
+    division: Standing,
     /// What the last round did, for the next to judge.
     last: Actions,
     /// The real bytes evicted so far, and that figure's low over the window, negated.
@@ -73,6 +74,7 @@ impl Controller {
             evicted_before: History::new(settings.history_window),
             settings,
             purger,
+            division: Standing::default(),
             last: Actions::default(),
             evicted: 0,
             unpurged: 0,
@@ -88,8 +90,10 @@ impl Controller {
     pub(super) fn tick(&mut self) -> Outlook {
         self.ticks += 1;
         self.purge_is_futile = false;
+        self.division = Standing::default();
         self.estimator.begin_tick();
         self.maintain();
+
         let mut outlook = Outlook::default();
         for _ in 0..MOST_ROUNDS {
             if fork::postponed(|| self.round(&mut outlook)) != Effort::Worked {
@@ -115,11 +119,7 @@ impl Controller {
                 fork::postponed(|| {
                     roster.call(member, |cache| cache.maintain());
                     if is_contested && turn.is_multiple_of(period) {
-                        roster.refresh(
-                            member,
-                            now.as_secs_f64(),
-                            last.budget / members.len() as u64,
-                        );
+                        roster.refresh(member, now, last.budget / members.len() as u64);
                     }
                 });
             }
@@ -130,6 +130,7 @@ impl Controller {
         let shared = Arc::clone(&self.shared);
         let mut round = shared.gate.map(|gate| (gate, gate.begin_round()));
         let mut survey = Survey::take(&shared.roster);
+
         let decision = self.decide(&mut survey);
         let Decision { lines, estimate, promised, .. } = decision;
 
@@ -141,6 +142,7 @@ impl Controller {
         deliver(shared.with_ledger(|ledger| ledger.settle(room - promised, false)));
 
         let effort = self.act(&survey, &decision);
+
         if let Some((gate, round)) = round {
             let credit = decision.credit_when_short(room, effort);
             self.last.shut_gate = self.has_gate && credit.is_some_and(|credit| credit < 0);
@@ -238,11 +240,12 @@ impl Controller {
     fn act(&mut self, survey: &Survey<'_>, decision: &Decision) -> Effort {
         let Decision { lines, estimate, promised, .. } = *decision;
         let charged_before = signed(self.shared.snapshot().memory.charged);
-        let shares = division::divide(decision.budget, &decision.claims);
+        let shares =
+            self.division.shares(decision.budget, unsigned(lines.noise() / 4), &decision.claims);
         let source = &*self.settings.source;
         let measuring = source.freed_by_this_thread().is_some().then_some(source);
         let resized =
-            survey.resize(&shares, unsigned(lines.slice()), unsigned(lines.noise()), measuring);
+            survey.resize(shares, unsigned(lines.slice()), unsigned(lines.noise()), measuring);
         let evicted = signed(total(resized.evictions.iter().map(|eviction| eviction.real)));
         let evicting = !resized.evictions.is_empty() || resized.unfinished;
         self.last.evictions = resized.evictions;

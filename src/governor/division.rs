@@ -4,9 +4,12 @@
 //! others, counting as a weight of 1 each, compete for their joint share: each further byte goes
 //! where it saves most. What nobody gains from is spread over those that can still fill it.
 
+use std::cmp::Reverse;
 use std::collections::BinaryHeap;
 use std::ops::Range;
 use std::sync::Arc;
+
+use smallvec::SmallVec;
 
 use super::curve::MissRatioCurve;
 
@@ -36,9 +39,11 @@ pub(super) struct Benefit {
 }
 
 impl Benefit {
-    /// The sizes at which the curve bends.
-    pub(super) fn sizes(&self) -> impl Iterator<Item = u64> {
-        self.curve.points().iter().map(|(size, _)| (*size as f64 * self.scale) as u64)
+    /// The sizes at which the curve bends, with the loss at each.
+    pub(super) fn bends(&self) -> impl Iterator<Item = (u64, f64)> {
+        let real =
+            |&(size, ratio): &(u64, f64)| ((size as f64 * self.scale) as u64, self.stake * ratio);
+        self.curve.points().iter().map(real)
     }
 
     pub(super) fn loss(&self, size: u64) -> f64 {
@@ -61,25 +66,84 @@ impl Claim {
         self.benefit.as_ref().filter(|_| self.weight.is_none())
     }
 
-    /// The size to grow to from `share`, by `spare` at most, that saves most for each byte. It may
-    /// lie beyond a plateau, as the size at which a loop fits does.
-    fn best_step(&self, share: u64, spare: u64) -> Option<(f64, u64)> {
-        let benefit = self.competing()?;
-        let (most, present) = (share.saturating_add(spare).min(self.max), benefit.loss(share));
-        let held = present - benefit.loss(self.usage.max(share));
+    /// What having `size` is worth, up to a constant.
+    fn worth(&self, benefit: &Benefit, size: u64) -> f64 {
+        -benefit.loss(size) - benefit.loss(size.min(self.usage)) * (INCUMBENCY - 1.0)
+    }
+}
 
-        let step = |size: u64| {
-            let saved = present - benefit.loss(size);
-            ((saved + saved.min(held) * (INCUMBENCY - 1.0)) / (size - share) as f64, size)
-        };
-        let reachable =
-            benefit.sizes().chain([self.usage, most]).filter(|&size| share < size && size <= most);
-        reachable.map(step).filter(|(rate, _)| *rate > 0.0).max_by(|a, b| a.0.total_cmp(&b.0))
+/// One cache's way up from its present share.
+struct Ladder<'a> {
+    claim: &'a Claim,
+    benefit: &'a Benefit,
+    /// The sizes at which its worth bends, with that worth. The last is the present share, and the
+    /// rest rise from there.
+    rungs: SmallVec<[(u64, f64); 20]>,
+}
+
+impl<'a> Ladder<'a> {
+    fn new(claim: &'a Claim, share: u64) -> Option<Self> {
+        let benefit = claim.competing()?;
+        let held = benefit.loss(claim.usage);
+        let ends = [share, claim.usage, claim.max].map(|size| (size, benefit.loss(size)));
+        let rungs =
+            benefit.bends().chain(ends).filter(|(size, _)| (share..=claim.max).contains(size));
+        let mut rungs: SmallVec<[_; 20]> =
+            rungs.map(|(size, loss)| (size, -loss - loss.max(held) * (INCUMBENCY - 1.0))).collect();
+        rungs.sort_unstable_by_key(|&(size, _)| Reverse(size));
+        rungs.dedup_by_key(|(size, _)| *size);
+        Some(Self { claim, benefit, rungs })
+    }
+
+    /// The step of `spare` at most that saves most for each byte, as that rate and the new size. It
+    /// may end beyond a plateau, as the step to the size at which a loop fits does.
+    fn best_step(&self, spare: u64) -> Option<(f64, u64)> {
+        let (&(share, present), above) = self.rungs.split_last()?;
+        let most = share.saturating_add(spare);
+        let reachable = above.iter().copied().filter(|&(size, _)| size <= most);
+        let last = (share < most && most < self.claim.max)
+            .then(|| (most, self.claim.worth(self.benefit, most)));
+        let step = |(size, worth): (u64, f64)| ((worth - present) / (size - share) as f64, size);
+        reachable
+            .chain(last)
+            .map(step)
+            .filter(|(rate, _)| *rate > 0.0)
+            .max_by(|a, b| a.0.total_cmp(&b.0))
+    }
+
+    fn climb_to(&mut self, share: u64) {
+        while self.rungs.last().is_some_and(|&(size, _)| size < share) {
+            self.rungs.pop();
+        }
+        if self.rungs.last().is_none_or(|&(size, _)| size > share) {
+            self.rungs.push((share, self.claim.worth(self.benefit, share)));
+        }
     }
 }
 
 pub(super) fn total(figures: impl IntoIterator<Item = u64>) -> u64 {
     figures.into_iter().fold(0, u64::saturating_add)
+}
+
+/// A division that stands for as long as the budget and the bounds do. Each eviction changes what
+/// is held, so dividing afresh after it would call for one small eviction after another.
+#[derive(Default)]
+pub(super) struct Standing {
+    budget: u64,
+    bounds: Vec<(u64, u64)>,
+    shares: Vec<u64>,
+}
+
+impl Standing {
+    /// A budget within `tolerance` of the last counts as the same.
+    pub(super) fn shares(&mut self, budget: u64, tolerance: u64, claims: &[Claim]) -> &[u64] {
+        let bounds: Vec<_> = claims.iter().map(|claim| (claim.floor(), claim.max)).collect();
+        // With one cache there is nothing to shift, and it may as well be exact.
+        if bounds != self.bounds || budget.abs_diff(self.budget) > tolerance || claims.len() == 1 {
+            *self = Self { budget, bounds, shares: divide(budget, claims) };
+        }
+        &self.shares
+    }
 }
 
 pub(super) fn divide(budget: u64, claims: &[Claim]) -> Vec<u64> {
@@ -106,19 +170,25 @@ pub(super) fn raise_by_gain(
     mut taken: impl FnMut(&Claim, Range<u64>),
 ) {
     let mut spare = budget.saturating_sub(total(shares.iter().copied()));
+    let mut ladders: Vec<_> =
+        claims.iter().zip(&*shares).map(|(claim, &share)| Ladder::new(claim, share)).collect();
     // Positive floats order as their bits do.
-    let bid = |cache: usize, share, spare| {
-        claims[cache].best_step(share, spare).map(|(rate, size)| (rate.to_bits(), cache, size))
+    let bid = |cache: usize, ladder: &Ladder<'_>, spare| {
+        ladder.best_step(spare).map(|(rate, size)| (rate.to_bits(), cache, size))
     };
-    let mut bids: BinaryHeap<_> =
-        (0..claims.len()).filter_map(|c| bid(c, shares[c], spare)).collect();
-    while let Some((_, cache, size)) = bids.pop() {
+    let first_bids = ladders.iter().enumerate().filter_map(|(c, l)| bid(c, l.as_ref()?, spare));
+    let mut bids: BinaryHeap<_> = first_bids.collect();
+    while spare > 0
+        && let Some((_, cache, size)) = bids.pop()
+        && let Some(ladder) = &mut ladders[cache]
+    {
         let from = shares[cache];
         if let Some(left) = spare.checked_sub(size - from) {
             taken(&claims[cache], from..size);
+            ladder.climb_to(size);
             (spare, shares[cache]) = (left, size);
         }
-        bids.extend(bid(cache, shares[cache], spare));
+        bids.extend(bid(cache, ladder, spare));
     }
 }
 

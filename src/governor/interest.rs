@@ -1,6 +1,7 @@
 //! Keeping each cache's curve and traffic up to date, for the division.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use super::curve::MissRatioCurve;
 use super::division::Benefit;
@@ -8,16 +9,16 @@ use super::roster::{Member, Roster};
 
 /// A governor asks each cache for its curve once in this many ticks.
 pub(super) const TICKS_PER_REFRESH: u64 = 4;
-/// The part of the old traffic figure that each refresh keeps.
-const SMOOTHING: f64 = 0.7;
+/// Long enough that a cache whose traffic comes in bursts keeps its memory between them.
+const TRAFFIC_HALF_LIFE: Duration = Duration::from_secs(2);
 
 #[derive(Clone, Debug, Default)]
 pub(super) struct Interest {
     curve: Option<Arc<MissRatioCurve>>,
-    /// Lookups for each unit of the divider's time.
+    /// Its lookups, fading with age.
     traffic: f64,
     miss_cost: f64,
-    refreshed: f64,
+    refreshed: Duration,
 }
 
 impl Interest {
@@ -32,8 +33,8 @@ impl Interest {
 }
 
 impl Roster {
-    /// Asks `member` for its curve. `now` is in any unit that all members share.
-    pub(super) fn refresh(&self, member: &Member, now: f64, fair_share: u64) {
+    /// Asks `member` for its curve.
+    pub(super) fn refresh(&self, member: &Member, now: Duration, fair_share: u64) {
         let ask = |cache: &dyn super::Elastic| {
             let curve =
                 cache.weight().is_none().then(|| cache.miss_ratio_curve(fair_share)).flatten();
@@ -42,14 +43,10 @@ impl Roster {
         let Some((curve, miss_cost)) = self.call(member, ask) else { return };
         let _section = crate::allocator::Section::anonymous();
         let mut interest = member.interest.lock();
-        let mut traffic = interest.traffic;
-        if let Some((new, old)) = curve.as_ref().zip(interest.curve.as_ref())
-            && now > interest.refreshed
-        {
-            let latest =
-                new.lookups().saturating_sub(old.lookups()) as f64 / (now - interest.refreshed);
-            traffic = traffic * SMOOTHING + latest * (1.0 - SMOOTHING);
-        }
+        let half_lives = now.saturating_sub(interest.refreshed).div_duration_f64(TRAFFIC_HALF_LIFE);
+        let both = curve.as_ref().zip(interest.curve.as_ref());
+        let latest = both.map_or(0, |(new, old)| new.lookups().saturating_sub(old.lookups()));
+        let traffic = interest.traffic * (-half_lives).exp2() + latest as f64;
         let miss_cost = if is_usable_factor(miss_cost) { miss_cost } else { 1.0 };
         *interest = Interest { curve, traffic, miss_cost, refreshed: now };
     }

@@ -45,8 +45,6 @@ pub(super) struct PoolState {
 struct Turn {
     taken: bool,
     requested: bool,
-    /// Refreshes so far, which are the unit of time for traffic.
-    refreshes: u64,
     /// The mean cost of the caches' misses, by traffic.
     miss_cost: f64,
 }
@@ -126,10 +124,7 @@ impl PoolState {
     }
 
     fn refresh(&self) {
-        let (members, mut turn) = (self.roster.members(), self.turn.lock());
-        turn.refreshes += 1;
-        let now = turn.refreshes as f64;
-        drop(turn);
+        let (members, now) = (self.roster.members(), self.settings.clock.now());
         let fair_share = self.fair_share.load(Relaxed);
         if members.len() > 1 || fair_share > 0 {
             let budget = self.capacity().max(fair_share).min(self.max_size());
@@ -206,7 +201,8 @@ impl Elastic for PoolState {
             let Some(benefit) = &claim.benefit else { return };
             // Each bend within the step is kept, so that a plateau stays one.
             let within = step.clone();
-            for to in benefit.sizes().filter(|size| within.contains(size)).chain([step.end]) {
+            let bends = benefit.bends().map(|(size, _)| size);
+            for to in bends.filter(|size| within.contains(size)).chain([step.end]) {
                 size = size.saturating_add(to - step.start);
                 loss -= benefit.loss(step.start) - benefit.loss(to);
                 step.start = to;

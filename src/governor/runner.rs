@@ -16,6 +16,8 @@ use crate::memory::{fork, jemalloc};
 
 /// Bytes a second. Few programs touch new memory faster.
 const FASTEST_GROWTH: f64 = (2u64 << 30) as f64;
+/// Bytes a second. Twice the growth past the gate that the manual says is tested.
+const BRISK_GROWTH: f64 = (400u64 << 20) as f64;
 /// A calm governor rests this many times as long as a reading takes, if it safely can.
 const REST_PER_WORK: u32 = 400;
 
@@ -97,7 +99,10 @@ fn rest(outlook: Outlook, tick: Duration, work: Duration) -> Duration {
     if outlook.unsettled {
         return tick / 10;
     }
+    let time_to_fill = |rate: f64| Duration::from_secs_f64((outlook.room as f64 / rate).min(1.0));
     // With hundreds of arenas a reading takes milliseconds, but such machines have room to match.
-    let safe = Duration::from_secs_f64((outlook.room as f64 / FASTEST_GROWTH).min(1.0));
+    // In a virtual machine one after a sleep is slow too, and may skip one tick.
+    let safe =
+        time_to_fill(FASTEST_GROWTH).max(time_to_fill(BRISK_GROWTH).min(tick.saturating_mul(2)));
     tick.max(work.saturating_mul(REST_PER_WORK).min(safe))
 }

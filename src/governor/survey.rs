@@ -152,12 +152,11 @@ impl<'a> Survey<'a> {
             if (goal == capacity || is_trifle) && usage <= capacity {
                 continue;
             }
-            let mut step = u128::from(slice.min(all_excess)) * u128::from(excess(seat, share))
-                / u128::from(all_excess.max(1));
             // A small first bite shows what the cache's bytes are worth.
-            if source.is_some() && !seat.scale.is_measured() {
-                step /= 16;
-            }
+            let bite =
+                if source.is_some() && !seat.scale.is_measured() { slice / 16 } else { slice };
+            let step = u128::from(bite.min(all_excess)) * u128::from(excess(seat, share))
+                / u128::from(all_excess.max(1));
             let is_last = step >= u128::from(excess(seat, share));
             let sliced = usage.saturating_sub(seat.scale.reported(step as u64).max(1));
             let next = if is_last { goal } else { goal.max(sliced) };

@@ -117,6 +117,14 @@ pub(super) fn is_large(bytes: usize) -> bool {
 /// ```
 #[inline]
 pub fn allocation_size(bytes: usize) -> u64 {
+    const QUANTUM: usize = 8;
+    /// Every insert asks, and a table is several times faster than the call.
+    static COMMON: LazyLock<[u16; 513]> =
+        LazyLock::new(|| std::array::from_fn(|quanta| size_class(quanta * QUANTUM) as u16));
+    COMMON.get(bytes.div_ceil(QUANTUM)).map_or_else(|| size_class(bytes), |&class| class.into())
+}
+
+fn size_class(bytes: usize) -> u64 {
     if bytes == 0 {
         return 0;
     }
@@ -208,4 +216,14 @@ pub(crate) unsafe fn grow_in_place(block: *mut u8, layout: Layout, new_size: usi
     // SAFETY: the caller vouches for the block, and the size is not zero.
     layout.align() <= sys::MALLOC_ALIGNMENT.min(layout.size())
         && unsafe { sys::xallocx(block.cast(), new_size, 0, 0) } >= new_size
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_table_agrees_with_jemalloc() {
+        (0..5000).for_each(|bytes| assert_eq!(allocation_size(bytes), size_class(bytes)));
+    }
 }

@@ -37,6 +37,7 @@ pub(crate) fn free_and_return<T>(mut array: Box<[T]>) {
         // nothing reads the contents that this discards.
         unsafe { libc::madvise(start.add(skipped).cast(), length, libc::MADV_DONTNEED) };
     }
+    drop(array);
 }
 
 /// Stops the kernel from giving this process, and its children, transparent huge pages.

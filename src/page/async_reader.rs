@@ -10,8 +10,13 @@ use bytes::{Buf, Bytes};
 use super::fetch::fetch;
 use super::key::{Object, Page, PageKey, PageRef};
 use super::{AsyncSource, CacheMode, ObjectInfo, PageCache};
-use crate::cache::{Claim, Injection, Ticket};
+use crate::cache::{Claim, Injection, Ticket, prefetch};
 use crate::{DefaultHashBuilder, InsertOptions};
+
+/// glibc copies anything as large as a core's own cache in a way that was measured a third slower.
+const LARGEST_COPY: usize = 256 << 10;
+
+const PREFETCHED: usize = 1024;
 
 type BlockTicket<'a> = Ticket<'a, PageKey, Page, DefaultHashBuilder>;
 
@@ -65,8 +70,10 @@ impl<S: AsyncSource> AsyncReader<S> {
         let range = self.clip(offset..offset.saturating_add(buffer.len() as u64));
         let mut filled = 0;
         self.visit(range, |piece| {
-            buffer[filled..][..piece.len()].copy_from_slice(&piece);
-            filled += piece.len();
+            for part in piece.chunks(LARGEST_COPY) {
+                buffer[filled..][..part.len()].copy_from_slice(part);
+                filled += part.len();
+            }
         })
         .await?;
         Ok(filled)
@@ -126,7 +133,7 @@ impl<S: AsyncSource> AsyncReader<S> {
                 take(block);
                 end - std::mem::replace(&mut range.start, end)
             };
-            let found = match self.find(index) {
+            let found = match self.find(index, range.start - start) {
                 Some(block) => Found::Cached(block),
                 // Boxed, so that a hit does not pay for building this future's large state.
                 None => Box::pin(self.miss(index, range.clone())).await?,
@@ -152,8 +159,9 @@ impl<S: AsyncSource> AsyncReader<S> {
         Ok(())
     }
 
-    /// Looks for one block, and tells the policy if this is a new use of it.
-    fn find(&self, index: u64) -> Option<Bytes> {
+    /// Looks for one block, and tells the policy if this is a new use of it. The caller will read it
+    /// from `offset` on.
+    fn find(&self, index: u64, offset: u64) -> Option<Bytes> {
         let (pages, key) = (&*self.pages.0, PageRef(&self.object, index));
         if self.mode == CacheMode::Bypass {
             return None;
@@ -161,7 +169,12 @@ impl<S: AsyncSource> AsyncReader<S> {
         if self.injection.as_ref().is_some_and(Injection::strikes) {
             pages.stats.injected_evictions.add(pages.blocks.invalidate(&key).into());
         }
-        let found = pages.blocks.peek_with(&key, |page| (page.bytes.clone(), page.mark_read()));
+        let found = pages.blocks.peek_with(&key, |page| {
+            // The trip to memory then overlaps the bookkeeping.
+            let first = page.bytes.as_ptr().wrapping_add(offset as usize);
+            (0..PREFETCHED).step_by(64).for_each(|line| prefetch(first.wrapping_add(line)));
+            (page.bytes.clone(), page.mark_read())
+        });
         let is_first_read = found.as_ref().is_some_and(|(_, first)| *first);
         if is_first_read {
             pages.stats.lookahead_used.add(1);
@@ -187,7 +200,7 @@ impl<S: AsyncSource> AsyncReader<S> {
             return self.pass_through(index, wanted, range).await.map(Found::Exact);
         }
         match pages.blocks.await_turn(PageKey(Arc::clone(&self.object), index)).await {
-            Ok(page) => Ok(Found::Cached(self.find(index).unwrap_or(page.bytes))),
+            Ok(page) => Ok(Found::Cached(self.find(index, 0).unwrap_or(page.bytes))),
             Err(ticket) => self.fetch_run(index, wanted, ticket).await.map(Found::Fetched),
         }
     }

@@ -64,6 +64,8 @@ pub(crate) struct Tuning(pub(crate) u8);
 
 impl Tuning {
     pub(crate) const COUNT: usize = SETTINGS.len();
+    /// The one that gives recency most weight.
+    pub(crate) const RECENCY: Self = Self(2);
 
     #[inline]
     fn setting(self) -> &'static Setting {

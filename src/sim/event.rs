@@ -46,7 +46,7 @@ impl Event {
         let shift = (u64::BITS - self.weight.leading_zeros()).saturating_sub(MANTISSA_BITS);
         let weight = u64::from(shift) << MANTISSA_BITS | self.weight >> shift;
         let details = weight << 5 | (self.priority as u64) << 3 | self.kind as u64;
-        details << KEY_BITS | self.hash % (1 << KEY_BITS)
+        (details << KEY_BITS) | (self.hash % (1 << KEY_BITS))
     }
 
     pub(crate) fn unpack(word: u64) -> Self {

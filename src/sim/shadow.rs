@@ -95,6 +95,10 @@ impl Shadow {
         self.threshold
     }
 
+    pub(super) fn has_room_for(&self, weight: u64) -> bool {
+        self.weight.saturating_add(weight) <= self.entries.capacity
+    }
+
     pub(super) fn tune(&mut self, tuning: Tuning) {
         self.entries.tuning = tuning;
     }

@@ -4,8 +4,8 @@
 //! library's directly: no outcome depends on their order, and modelling them would only multiply
 //! the interleavings.
 
-#[cfg_attr(not(bellows_loom), path = "real.rs")]
-#[cfg_attr(bellows_loom, path = "model.rs")]
+#[cfg_attr(not(all(test, bellows_loom)), path = "real.rs")]
+#[cfg_attr(all(test, bellows_loom), path = "model.rs")]
 mod primitives;
 mod watch;
 

@@ -87,6 +87,7 @@ fn high_priority_keeps_an_index_through_a_scan() {
         let cache = BlockCache::builder().max_size(512 * KIB).build().unwrap();
         let options = TableOptions::new().cache_index_and_filter_blocks_with_high_priority(high);
         let table = cache.open_table(FileId::unique(), 1, options);
+        (2000..2400).for_each(|offset| _ = loads(&table, Whole(Data), offset));
         (0..20).for_each(|offset| _ = loads(&table, Partition(Index), offset));
         (100..1400).for_each(|offset| _ = loads(&table, Whole(Data), offset));
         assert!((0..20).all(|offset| loads(&table, Partition(Index), offset) != high));

@@ -197,6 +197,8 @@ fn a_scan_leaves_the_high_priority_pool_in_place() {
         100,
         |b| b.high_pri_pool_ratio(0.0),
         |cache| {
+            // Full first, since `Adaptive` shields from a scan whatever came while there was room.
+            flood(&cache, 500..1000, Priority::Low);
             flood(&cache, 0..30, Priority::High);
             flood(&cache, 1000..2000, Priority::Low);
             assert_eq!(survivors(&cache, 0..30), 0);
