@@ -30,13 +30,13 @@ pub fn run(options: &Options) {
     {
         let streams =
             names.map(|name| options.trace(name).iter().map(|request| request.key).collect());
-        compare(&names.join(", "), &streams, entries * ENTRY);
+        compare(options, &names.join(", "), &streams, entries * ENTRY);
     }
     let skewed = |keys, seed| Zipf::new(keys).ranks(seed, 1_000_000).into_iter().map(key).collect();
     let streams = [(0..1_000_000).collect(), skewed(1000, 1), skewed(500_000, 2)];
     let name = "a scan, a small hot set, a wide skewed set";
     if options.wants(name) {
-        compare(name, &streams, 48_000 * ENTRY);
+        compare(options, name, &streams, 48_000 * ENTRY);
     }
 
     heading("Dividing", &["Figure", "Measured"]);
@@ -51,34 +51,39 @@ pub fn run(options: &Options) {
     }
 }
 
-fn compare(name: &str, streams: &[Vec<u64>; 3], budget: u64) {
-    let hits_by_step = streams.each_ref().map(|stream| {
-        let hits = |step: usize| {
-            let cache = build(Cache::builder().max_size(budget * step as u64 / STEPS as u64));
-            stream.iter().filter(|&&key| request(&cache, key, 0)).count()
-        };
-        (0..=STEPS).map(hits).collect::<Vec<_>>()
-    });
-    let fixed = |a: usize, b: usize| {
-        hits_by_step[0][a] + hits_by_step[1][b] + hits_by_step[2][STEPS - a - b]
+fn compare(options: &Options, name: &str, streams: &[Vec<u64>; 3], budget: u64) {
+    let hits = |stream: &[u64], steps: usize| {
+        let cache = build(Cache::builder().max_size(budget * steps as u64 / STEPS as u64));
+        stream.iter().filter(|&&key| request(&cache, key, 0)).count()
     };
-    let best = (0..=STEPS).flat_map(|a| (0..=STEPS - a).map(move |b| fixed(a, b))).max().unwrap();
+    let by_steps =
+        streams.each_ref().map(|stream| (0..=STEPS).map(|n| hits(stream, n)).collect::<Vec<_>>());
+    let splits = (0..=STEPS).flat_map(|a| (0..=STEPS - a).map(move |b| [a, b, STEPS - a - b]));
+    let best = splits.max_by_key(|split| (0..3).map(|n| by_steps[n][split[n]]).sum::<usize>());
 
+    let requests: usize = streams.iter().map(Vec::len).sum();
+    let percent = |replay: &dyn Fn() -> usize| {
+        let hits = median((0..options.rounds).map(|_| replay() as f64));
+        format!("{:.2}%", hits * 100.0 / requests as f64)
+    };
+    let fixed = |split: [usize; 3]| percent(&|| (0..3).map(|n| hits(&streams[n], split[n])).sum());
+    row(name, [percent(&|| pooled(streams, budget)), fixed(best.unwrap()), fixed([STEPS / 3; 3])]);
+}
+
+fn pooled(streams: &[Vec<u64>; 3], budget: u64) -> usize {
     let clock = ManualClock::new();
     let pool = Pool::builder().max_size(budget).clock(clock.clone()).build().unwrap();
     let caches = [(); 3].map(|()| build(Cache::builder().pool(&pool).clock(clock.clone())));
     // The traces are spread over the same time, so that they begin and end together.
-    let (slices, mut pooled) = (20_000, 0);
+    let (slices, mut hits) = (20_000, 0);
     for slice in 0..slices {
         for (cache, stream) in caches.iter().zip(streams) {
             let part = &stream[stream.len() * slice / slices..stream.len() * (slice + 1) / slices];
-            pooled += part.iter().filter(|&&key| request(cache, key, 0)).count();
+            hits += part.iter().filter(|&&key| request(cache, key, 0)).count();
         }
         clock.advance(DURATION / slices as u32);
     }
-    let requests: usize = streams.iter().map(Vec::len).sum();
-    let percent = |hits: usize| format!("{:.2}%", hits as f64 * 100.0 / requests as f64);
-    row(name, [pooled, best, fixed(STEPS / 3, STEPS / 3)].map(percent));
+    hits
 }
 
 /// In real time, under a running governor: until the cache that was scanning has 80% of the pool.

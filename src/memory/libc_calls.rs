@@ -31,7 +31,7 @@ pub(crate) fn free_and_return<T>(mut array: Box<[T]>) {
     let page = usize::try_from(unsafe { libc::sysconf(libc::_SC_PAGESIZE) }).unwrap_or(PAGE);
     let (start, bytes) = (array.as_mut_ptr().cast::<u8>(), size_of_val(&*array));
     let skipped = start.align_offset(page);
-    if !std::mem::needs_drop::<T>() && bytes >= 8 * page && skipped < page {
+    if !std::mem::needs_drop::<T>() && bytes >= 2 * page && skipped < page {
         let length = (bytes - skipped) / page * page;
         // SAFETY: the range lies inside the array, which we own. Its items have no destructor, so
         // nothing reads the contents that this discards.

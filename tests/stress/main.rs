@@ -60,7 +60,7 @@ impl<const N: usize> Weigh for Checked<N> {
 
     fn compact(&mut self, compactor: &mut Compactor) {
         self.1.compact(compactor);
-        self.2 = Box::new(*self.2);
+        self.2 = self.2.clone();
         MOVES.fetch_add(1, Relaxed);
     }
 }
@@ -92,7 +92,7 @@ fn work<const N: usize>(cache: &Cache<u64, Checked<N>>, seed: u64) {
             950..997 => pins.drain(..).for_each(|(key, pin)| pin.check(key)),
             997 => cache.iter().take(200).for_each(|(key, value)| value.check(key)),
             998 => cache.retain(|other, value| (value.check(*other), other % 97 != key % 97).1),
-            _ if key % 8 == 0 => cache.clear(),
+            _ if key.is_multiple_of(8) => cache.clear(),
             _ => _ = cache.miss_ratio_curve(),
         }
     }
