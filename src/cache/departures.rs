@@ -119,7 +119,7 @@ impl<'a, K, V> Departures<'a, K, V> {
 
     /// Drops one reference to a record that its shard has given up. The last frees its bytes.
     pub(super) fn let_go(&mut self, record: Arc<Record<K, V>>) {
-        if let Some(Record { entry, bytes, .. }) = Arc::into_inner(record) {
+        if let Some(Record { entry, bytes, .. }) = crate::sync::take_if_last(record) {
             self.budget.release(bytes);
             self.destroy(entry);
         }

@@ -13,7 +13,7 @@ mod watch;
 #[path = "../../loom_tests/mod.rs"]
 mod loom_tests;
 
-use std::sync::{PoisonError, TryLockError};
+use std::sync::{Arc, PoisonError, TryLockError};
 use std::time::Duration;
 
 pub(crate) use primitives::{
@@ -21,6 +21,17 @@ pub(crate) use primitives::{
     per_thread, real_or_model, take_number,
 };
 pub(crate) use watch::{Watch, block_on};
+
+/// `Arc::into_inner`, for references that are dropped with no lock in common.
+pub(crate) fn take_if_last<T>(shared: Arc<T>) -> Option<T> {
+    // `Arc` orders them with a fence, which ThreadSanitizer does not model. A lock says the same.
+    #[cfg(bellows_sanitize)]
+    let _order = {
+        static LOCKS: [parking_lot::Mutex<()>; 251] = [const { parking_lot::Mutex::new(()) }; 251];
+        LOCKS[Arc::as_ptr(&shared).addr() % LOCKS.len()].lock()
+    };
+    Arc::into_inner(shared)
+}
 
 /// A mutex that ignores poisoning and, unlike parking_lot's, does not allocate when it blocks.
 #[derive(Debug, Default)]

@@ -113,6 +113,16 @@ struct Sleeper {
     signal: Condvar,
 }
 
+impl Sleeper {
+    fn sleep_until_woken(&self) {
+        let mut woken = self.woken.lock();
+        while !*woken {
+            woken = self.signal.wait(woken);
+        }
+        *woken = false;
+    }
+}
+
 impl Wake for Sleeper {
     fn wake(self: Arc<Self>) {
         *self.woken.lock() = true;
@@ -132,10 +142,6 @@ pub(crate) fn block_on<F: Future>(future: F) -> F::Output {
         if let Poll::Ready(output) = future.as_mut().poll(&mut Context::from_waker(&waker)) {
             return output;
         }
-        let mut woken = sleeper.woken.lock();
-        while !*woken {
-            woken = sleeper.signal.wait(woken);
-        }
-        *woken = false;
+        sleeper.sleep_until_woken();
     }
 }
