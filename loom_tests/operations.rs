@@ -9,10 +9,14 @@ fn a_value_is_removed_or_stays_but_not_both() {
         model(move || {
             let cache = builder::<u64>(0).max_entries(2).policy(policy).build().unwrap();
             cache.insert(1, 10);
-            let inserter = spawn(&cache, |cache| cache.insert(1, 11));
+            let inserter = spawn(&cache, |cache| (cache.insert(1, 11), cache.peek(&1)).1);
             let remover = spawn(&cache, |cache| cache.remove(&1));
             assert!(matches!(cache.get(&1), None | Some(10 | 11)));
-            inserter.join().unwrap();
+            assert_ne!(
+                inserter.join().unwrap(),
+                Some(10),
+                "the old value outlived its replacement"
+            );
             let outcome = (remover.join().unwrap(), cache.get(&1));
             assert!(matches!(outcome, (Some(10), Some(11)) | (Some(11), None)), "{outcome:?}");
             cache.check_invariants();
