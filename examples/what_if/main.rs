@@ -93,12 +93,14 @@ impl Arguments {
     fn replay(&self) -> Result<Results, Box<dyn Error>> {
         let (mut keys, mut requests, mut in_bytes) = (HashMap::new(), 0u64, false);
         let notes = self.pass("counting", |request| {
-            keys.insert(request.key, request.size.unwrap_or(1));
+            // Keys are replayed by number, so that their spelling cannot change which are sampled.
+            let number = keys.len() as u64;
+            keys.entry(request.key).or_insert((number, 0)).1 = request.size.unwrap_or(1);
             (requests, in_bytes) = (requests + 1, request.size.is_some());
         })?;
         notes.iter().for_each(|note| eprintln!("{note}"));
         eprintln!("{requests} requests for {} keys", keys.len());
-        let all = keys.into_values().fold(0, u64::saturating_add);
+        let all = keys.values().map(|&(_, size)| size).fold(0, u64::saturating_add);
         let mut sizes: Vec<u64> = match &self.sizes[..] {
             [] => (0..=8).map(|halvings| (all >> halvings).max(1)).collect(),
             sizes => sizes.iter().map(|size| size.0).collect(),
@@ -121,7 +123,8 @@ impl Arguments {
         };
         let mut batch = Vec::new();
         self.pass("replaying", |request| {
-            batch.push(request);
+            let key = keys.get(&request.key).map_or(request.key, |&(number, _)| number);
+            batch.push(Request { key, ..request });
             if batch.len() == BATCH {
                 flush(&mut batch);
             }

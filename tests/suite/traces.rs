@@ -23,6 +23,7 @@ fn every_export_of_one_trace_reads_the_same() {
         "\u{feff}key,size\n/a?x=1 2,10\n\"b,\"\"c\"\"\",2048\n\"/a?x=1 2\",10\nç,7\n,\n",
         "sep=;\nRequests, March;;\n;;\nSchlüssel;Größe;\na,b;10,00;\nb;2 KiB;\na,b;10;\nc;7;\n",
         "Export of Monday\rsize\tkey\r10\tthe key\r2048\tb\r10\tthe key\r7\tc\r",
+        "key,size\n---,----\nid,1E1\nb,2.048E+03\nid,10\nc,7\n",
         "time,Key,Bytes\n1,a,10\n2,b,2048\n3,a,10\n4,c,7\n",
     ] {
         let utf16 = |order: fn(u16) -> [u8; 2], bom: &str| {
@@ -79,6 +80,9 @@ fn what_it_cannot_read_gives_the_line_and_the_cause() {
         ("1 10\n2 -5\n3 10\n", "line 2: \"-5\" is not a size"),
         ("a;1.234\nb;10\nc;10\n", "line 1: \"1.234\" is not a size"),
         ("1\n2 10\n3 10\n", "line 1: \"1\" has 1 fields, where other lines have 2"),
+        ("key,size\na,n/a\nb,1\nc,1\n", "line 2: \"n/a\" is not a size"),
+        ("key,size\na,\nb,1\nc,1\n", "line 2: \"a,\" has 1 fields"),
+        ("a,1\nb,1.5e0\nc,1\n", "line 2: \"1.5e0\" is not a size"),
         ("1 2 3\n4 5 6\n", "line 1: it has 3 columns"),
         ("time,lba\n1,1\n2,2\n", "line 2: the header does not say"),
         ("id,url,size\n1,a,1\n2,b,2\n", "line 2: the header has several"),

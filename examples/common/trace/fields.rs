@@ -63,12 +63,17 @@ fn unquote(rest: &mut &[u8]) -> Result<Vec<u8>, &'static str> {
     Ok(field.trim_ascii().to_vec())
 }
 
-/// A whole number of bytes, or a size with a unit. `1,234` and `1.234` are refused, since either
-/// mark can be a decimal point or a thousands separator.
+/// A whole number of bytes, perhaps with an exponent, or a size with a unit. `1,234` and `1.234` are
+/// refused, since either mark can be a decimal point or a thousands separator.
 pub fn size(field: &[u8]) -> Option<u64> {
     let text = str::from_utf8(field).ok()?;
     let whole = [".0", ".00", ",0", ",00"].iter().find_map(|zeros| text.strip_suffix(zeros));
     let with_unit =
         || Some(text.parse::<ByteSize>().ok().filter(|_| text.ends_with(char::is_alphabetic))?.0);
-    whole.unwrap_or(text).parse().ok().or_else(with_unit)
+    let with_exponent = || {
+        let number = text.parse::<f64>().ok().filter(|_| text.contains(['e', 'E']))?;
+        (number >= 0.0 && number < u64::MAX as f64 && number.fract() == 0.0)
+            .then_some(number as u64)
+    };
+    whole.unwrap_or(text).parse().ok().or_else(with_unit).or_else(with_exponent)
 }

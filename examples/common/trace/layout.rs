@@ -93,7 +93,9 @@ pub fn detect(lines: &[&[u8]], format: &Format) -> Result<Layout, (usize, String
             row.is_empty() || !(row.len() < width && numeric.contains(&0) && is_number(row, 0))
         }
         true => {
-            has_names(row)
+            // A request's key may well be called "id".
+            let has_numbers = !numeric.is_empty() && numeric.iter().all(|&c| is_number(row, c));
+            (has_names(row) && !has_numbers)
                 || (!numeric.is_empty() && !numeric.iter().any(|&c| starts_with_digit(row, c)))
         }
     };
@@ -104,6 +106,14 @@ pub fn detect(lines: &[&[u8]], format: &Format) -> Result<Layout, (usize, String
         rows.iter().take(most.min(3)).rposition(|row| row.len() == width && has_names(row))
     {
         heading = heading.max(if numeric.is_empty() { header + 1 } else { 0 });
+    }
+
+    // Below a header with known names, a row that is no underline is a request, however malformed.
+    if let Some(header) =
+        rows[..heading].iter().rposition(|row| row.len() == width && has_names(row))
+    {
+        let is_underline = |line: &&&[u8]| line.iter().all(|byte| b"-=+|,; \t".contains(byte));
+        heading = header + 1 + lines[header + 1..heading].iter().take_while(is_underline).count();
     }
 
     let header = rows[..heading].iter().rfind(|row| row.len() == width);
