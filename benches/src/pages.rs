@@ -58,14 +58,21 @@ pub fn run(options: &Options) {
     let scattered: Vec<u64> =
         (0..200_000).map(|_| random.random_range(0..FILE_SIZE / 4096) * 4096).collect();
     let in_order: Vec<u64> = (0..4 * FILE_SIZE / MIB).map(|n| n * MIB % FILE_SIZE).collect();
+    let pread = |buffer: &mut [u8], at| file.as_file().read_exact_at(buffer, at).unwrap();
     for (name, offsets, size) in
         [("4 KiB random", &scattered, 4096), ("1 MiB sequential", &in_order, MIB)]
     {
         let ours = reads(offsets, size, |buffer, at| _ = reader.read_at(buffer, at).unwrap());
-        let kernel =
-            reads(offsets, size, |buffer, at| file.as_file().read_exact_at(buffer, at).unwrap());
-        report(&format!("Warm {name} reads, against `pread`"), [ours, kernel]);
+        report(&format!("Warm {name} reads, against `pread`"), [ours, reads(offsets, size, pread)]);
     }
+
+    // The physical limit: no lookup, only the copy.
+    let plain = &vec![1u8; FILE_SIZE as usize];
+    let copy = |buffer: &mut [u8], at| buffer.copy_from_slice(&plain[at as usize..][..4096]);
+    report(
+        "4 KiB random copies from a plain array, against `pread`",
+        [reads(&scattered, 4096, copy), reads(&scattered, 4096, pread)],
+    );
 
     let cold_scan = |lookahead: usize| -> Contender<'_> {
         let (pages, file) = (builder().lookahead_blocks(lookahead).build().unwrap(), &file);
