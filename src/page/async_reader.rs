@@ -13,9 +13,6 @@ use super::{AsyncSource, CacheMode, ObjectInfo, PageCache};
 use crate::cache::{Claim, Injection, Ticket, prefetch};
 use crate::{DefaultHashBuilder, InsertOptions};
 
-/// glibc copies anything as large as a core's own cache in a way that was measured a third slower.
-const LARGEST_COPY: usize = 256 << 10;
-
 const PREFETCHED: usize = 1024;
 
 type BlockTicket<'a> = Ticket<'a, PageKey, Page, DefaultHashBuilder>;
@@ -70,10 +67,8 @@ impl<S: AsyncSource> AsyncReader<S> {
         let range = self.clip(offset..offset.saturating_add(buffer.len() as u64));
         let mut filled = 0;
         self.visit(range, |piece| {
-            for part in piece.chunks(LARGEST_COPY) {
-                buffer[filled..][..part.len()].copy_from_slice(part);
-                filled += part.len();
-            }
+            copy_by_pages(&mut buffer[filled..][..piece.len()], &piece);
+            filled += piece.len();
         })
         .await?;
         Ok(filled)
@@ -263,5 +258,18 @@ impl<S: AsyncSource> AsyncReader<S> {
 impl<S> fmt::Debug for AsyncReader<S> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("AsyncReader").field("info", &self.object.info).finish_non_exhaustive()
+    }
+}
+
+/// The processor's own prefetcher stops at each page's end, so a long copy asks for the page-table
+/// walks ahead of time.
+fn copy_by_pages(target: &mut [u8], source: &[u8]) {
+    const PAGE: usize = 4096;
+    let mut ahead = source.chunks(PAGE).skip(2);
+    for (to, from) in target.chunks_mut(PAGE).zip(source.chunks(PAGE)) {
+        if let Some(page) = ahead.next() {
+            prefetch(page.as_ptr());
+        }
+        to.copy_from_slice(from);
     }
 }
