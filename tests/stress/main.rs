@@ -119,6 +119,8 @@ fn stress<const N: usize>(policy: Policy, injection: f64) {
             assert_eq!(governor.step().panics, 0);
             std::thread::sleep(Duration::from_micros(500));
         }
+        // A detached thread frees its own handle behind a fence, which ThreadSanitizer cannot see.
+        workers.into_iter().for_each(|worker| worker.join().unwrap());
     });
     let left = cache.stats().evictions;
     assert!(
