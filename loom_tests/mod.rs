@@ -2,6 +2,7 @@
 
 mod accounting;
 mod gate;
+mod heap;
 mod loading;
 mod lookahead;
 mod operations;

@@ -61,6 +61,7 @@ mod cache;
 mod clock;
 mod error;
 mod governor;
+mod heap;
 mod memory;
 pub mod page;
 mod policy;
@@ -69,12 +70,38 @@ pub mod settings;
 mod sim;
 mod sync;
 mod telemetry;
+mod weigh;
 
 pub use allocator::Allocator;
+/// A field is weighed and moved by its own [`Weigh`](trait@Weigh). One that has none must be
+/// `Copy`, and weighs nothing, or else carry an attribute:
+///
+/// | Attribute | Meaning |
+/// |---|---|
+/// | `#[weigh(clone)]` | The field is weighed and moved [by its clone](ByClone). |
+/// | `#[weigh(skip)]` | The field is left out, as suits a handle that all values share. |
+///
+/// If this crate goes by another name, put `#[weigh(crate = name)]` on the type.
+///
+/// ```
+/// use std::sync::{Arc, Mutex};
+/// use bellows_cache::Weigh;
+///
+/// # struct Schema;
+/// #[derive(Weigh)]
+/// struct Order {
+///     lines: Mutex<Vec<String>>,
+///     #[weigh(clone)]
+///     extras: serde_json::Value,
+///     #[weigh(skip)]
+///     schema: Arc<Schema>,
+/// }
+/// ```
+pub use bellows_cache_derive::Weigh;
 pub use cache::{
-    Admission, ByWeigh, Cache, CacheBuilder, ChargeError, DefaultHashBuilder, DefaultHasher,
-    Evictions, ExternalCharge, InsertOptions, Iter, Pinned, Refused, RemovalCause, SimCache,
-    SimCacheBuilder, Simulated, Stats, Update, WeakCache, Weigh, Weigher,
+    Admission, Cache, CacheBuilder, ChargeError, DefaultHashBuilder, DefaultHasher, Evictions,
+    ExternalCharge, InsertOptions, Iter, Pinned, Refused, RemovalCause, SimCache, SimCacheBuilder,
+    Simulated, Stats, Update, WeakCache,
 };
 pub use clock::{Clock, ManualClock};
 pub use equivalent::Equivalent;
@@ -82,12 +109,16 @@ pub use error::Error;
 pub use governor::{
     CacheSnapshot, Elastic, Governor, GovernorBuilder, ManualGovernor, MissRatioCurve, Missing,
     Pool, PoolBuilder, PoolSnapshot, Pressure, PressureWatch, Reason, Registration, Reservation,
-    ReserveError, Snapshot,
+    ReserveError, Snapshot, Warning,
 };
-pub use memory::{Compactor, HeapStats, LimitSource, MemorySource, Reading, allocation_size};
+pub use heap::Compactor;
+pub use memory::{HeapStats, LimitSource, MemorySource, Reading, allocation_size};
 pub use policy::{Policy, Priority};
 #[cfg(feature = "metrics")]
 pub use telemetry::publish_metrics;
+#[doc(hidden)]
+pub use weigh::derive_support as __derive;
+pub use weigh::{ByClone, ByWeigh, Weigh, Weigher};
 
 /// Compiles and runs every snippet in the README and the manual.
 #[cfg(doctest)]

@@ -98,7 +98,10 @@ fn serve(cache: impl Peer<u64, Blob>, calm: Duration) -> [f64; 3] {
         });
         let burst = |_| {
             let start = Instant::now();
-            let (taken, time) = (workload::take_burst(LIMIT, false, &0.into()), start.elapsed());
+            let (taken, time) = (
+                workload::take_burst(LIMIT, workload::BURST_SHARE, false, &0.into()),
+                start.elapsed(),
+            );
             if !calm.is_zero() {
                 std::thread::sleep(HOLD);
                 drop(taken);

@@ -4,6 +4,9 @@
 mod kernel;
 #[path = "../../examples/common/trace/mod.rs"]
 mod trace;
+#[path = "../../examples/squeeze/values.rs"]
+#[expect(dead_code, reason = "only the tests hold cached values")]
+mod values;
 #[path = "../../examples/squeeze/workload.rs"]
 #[expect(dead_code, reason = "the samples are for the example's display")]
 mod workload;
@@ -11,6 +14,7 @@ mod workload;
 mod allocator;
 mod blocks;
 mod bursts;
+mod churn;
 mod curves;
 mod governor;
 mod harness;
@@ -42,6 +46,7 @@ const BENCHMARKS: &[Benchmark] = &[
     ("allocator", allocator::run),
     ("bursts", bursts::run),
     ("squeeze", squeeze::run),
+    ("churn", churn::run),
     ("governor", governor::run),
     ("blocks", blocks::run),
     ("pages", pages::run),

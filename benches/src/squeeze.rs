@@ -1,22 +1,33 @@
-//! The `squeeze` workload at 512 MiB, a fresh process for each run.
+//! The `squeeze` workload, a fresh process for each run.
 
+use std::ops::RangeInclusive;
 use std::time::{Duration, Instant};
 
-use bellows_cache::{Cache, Governor};
+use bellows_cache::Governor;
 
 use crate::Options;
 use crate::harness::{heading, in_child, median, report_to_parent, row};
+use crate::values::{Keeps, Kind, Squeeze};
 use crate::workload::{self, Plan};
 
-const LIMIT: u64 = 512 << 20;
+pub const BURST_SHARE: f64 = 0.55;
+const USUAL_LIMIT: u64 = 512 << 20;
 const TRACE: &str = "cloudphysics-io";
-const VALUES: [(&str, usize, usize); 6] = [
-    ("64 KiB", 65536, 65536),
-    (TRACE, 0, 0),
-    ("100 B", 100, 100),
-    ("200 B", 200, 200),
-    ("1,000 B", 1000, 1000),
-    ("50 B to 2 KiB", 50, 2048),
+
+/// A name, the kind of value, the sizes of its payload, and the limit.
+pub const CASES: [(&str, Kind, RangeInclusive<usize>, u64); 12] = [
+    ("64 KiB", Kind::Bytes, 65536..=65536, USUAL_LIMIT),
+    (TRACE, Kind::Bytes, 0..=0, USUAL_LIMIT),
+    ("100 B", Kind::Bytes, 100..=100, USUAL_LIMIT),
+    ("200 B", Kind::Bytes, 200..=200, USUAL_LIMIT),
+    ("1,000 B", Kind::Bytes, 1000..=1000, USUAL_LIMIT),
+    ("50 B to 2 KiB", Kind::Bytes, 50..=2048, USUAL_LIMIT),
+    ("`Arc<Row>`", Kind::Row, 200..=200, USUAL_LIMIT),
+    ("`HashMap`", Kind::HashMap, 200..=200, USUAL_LIMIT),
+    ("`BTreeMap`", Kind::TreeMap, 200..=200, USUAL_LIMIT),
+    ("JSON", Kind::Json, 200..=200, USUAL_LIMIT),
+    ("5 GiB of 200 B", Kind::Bytes, 200..=200, 5 << 30),
+    ("5 GiB of `Arc<Row>`", Kind::Row, 200..=200, 5 << 30),
 ];
 
 pub fn run(options: &Options) {
@@ -26,19 +37,19 @@ pub fn run(options: &Options) {
     let columns =
         ["Values, burst", "Held", "Peak RSS", "Before", "During", "Regrown", "Burst", "× no cache"];
     heading("Squeeze", &columns);
-    for (values, ..) in VALUES {
+    for (values, ..) in CASES {
         for burst in ["pieces", "one allocation"] {
             let name = format!("{values}, {burst}");
             if options.wants(&name) {
-                measure(options, &name, burst);
+                measure(options, &name);
             }
         }
     }
 }
 
-fn measure(options: &Options, name: &str, burst: &str) {
+fn measure(options: &Options, name: &str) {
     let pair = |_| {
-        let alone = in_child(options, "squeeze", &format!("no cache, {burst}"));
+        let alone = in_child(options, "squeeze", &format!("no cache: {name}"));
         [in_child(options, "squeeze", name), alone].concat()
     };
     let runs: Vec<Vec<f64>> = (0..options.rounds).map(pair).collect();
@@ -57,22 +68,23 @@ fn measure(options: &Options, name: &str, burst: &str) {
 }
 
 fn run_case(options: &Options, case: &str) {
-    let (values, burst) = case.rsplit_once(", ").unwrap();
+    let alone = case.strip_prefix("no cache: ");
+    let (values, burst) = alone.unwrap_or(case).rsplit_once(", ").unwrap();
     let one_allocation = burst != "pieces";
-    let Some(&(_, smallest, largest)) = VALUES.iter().find(|(name, ..)| *name == values) else {
+    let (_, kind, sizes, limit) = CASES.into_iter().find(|(name, ..)| *name == values).unwrap();
+    if alone.is_some() {
         let start = Instant::now();
-        let _burst = workload::take_burst(LIMIT, one_allocation, &0.into());
+        let _burst = workload::take_burst(limit, BURST_SHARE, one_allocation, &0.into());
         return report_to_parent(&[start.elapsed().as_secs_f64()]);
-    };
+    }
     let trace = if values == TRACE { options.trace(TRACE) } else { Vec::new() };
     let trace = trace.into_iter().map(|request| (request.key, request.size)).collect();
     let hold = Duration::from_millis(300);
-    let plan =
-        Plan { limit: LIMIT, sizes: smallest..=largest, trace, one_allocation, threads: 1, hold };
-    let governor = Governor::builder().limit(LIMIT).start().unwrap();
-    let cache = Cache::<u64, Vec<u8>>::builder().governor(&governor).build().unwrap();
-    let report = workload::run(&cache, &plan, |size| vec![1; size], |_| ());
-    let share = |bytes: u64| bytes as f64 * 100.0 / LIMIT as f64;
+    let plan = &Plan { limit, sizes, trace, one_allocation, threads: 1, hold };
+    let governor = Some(&Governor::builder().limit(limit).start().unwrap());
+    let squeeze = Squeeze { governor, plan, burst_share: BURST_SHARE, keeps: Keeps::Own(100) };
+    let report = squeeze.run(kind, |_| ()).unwrap();
+    let share = |bytes: u64| bytes as f64 * 100.0 / limit as f64;
     report_to_parent(&[
         share(report.peak_rss),
         share(report.usage_before),
@@ -80,6 +92,4 @@ fn run_case(options: &Options, case: &str) {
         report.recovery_time.map_or(f64::INFINITY, |time| time.as_secs_f64()),
         report.burst_time.as_secs_f64(),
     ]);
-    // Freeing millions of values would only slow the next run's start.
-    std::process::exit(0);
 }

@@ -6,6 +6,8 @@ mod kernel;
 mod plot;
 #[path = "../common/trace/mod.rs"]
 mod trace;
+mod values;
+#[expect(dead_code, reason = "the tests run the workload on caches of their own")]
 mod workload;
 
 use std::error::Error;
@@ -15,9 +17,10 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 use std::time::Duration;
 
-use bellows_cache::{Allocator, Cache, Governor, LimitSource};
+use bellows_cache::{Allocator, Governor, LimitSource};
 use bytesize::ByteSize;
 use clap::Parser;
+use values::{Keeps, Kind, Squeeze};
 use workload::{Plan, Report, Sample};
 
 #[global_allocator]
@@ -32,7 +35,17 @@ struct Arguments {
     /// The memory limit [default: the cgroup's, or else 512MiB]
     #[arg(long)]
     limit: Option<ByteSize>,
-    /// The size of a value, or a range such as 50-2KiB
+    /// The kind of value
+    #[arg(long, value_enum, default_value = "bytes")]
+    values: Kind,
+    /// While the cache fills, the program keeps an object of its own for every N misses
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u64).range(1..))]
+    keep_own: Option<u64>,
+    /// While the cache fills, the program keeps a clone of one cached value in N
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u64).range(1..))]
+    #[arg(conflicts_with = "keep_own")]
+    keep_cached: Option<u64>,
+    /// The size of a value's payload, or a range such as 50-2KiB
     #[arg(long, default_value = "64KiB", value_parser = parse_sizes)]
     value_size: RangeInclusive<usize>,
     /// Replay this trace, of lines `KEY` or `KEY SIZE`, plain or gzipped
@@ -100,11 +113,7 @@ fn squeeze(arguments: Arguments) -> Result<bool, Box<dyn Error>> {
     if *arguments.value_size.end() as u64 > limit / 8 {
         return Err("--value-size must be at most an eighth of the limit".into());
     }
-    let cache = Cache::<u64, Vec<u8>>::builder().name("squeeze");
-    let cache = match arguments.fixed {
-        true => cache.max_size(limit / 10 * 8).build()?,
-        false => cache.governor(&governor.start()?).build()?,
-    };
+    let governor = (!arguments.fixed).then(|| governor.start()).transpose()?;
     let kind = if arguments.fixed { "fixed" } else { "governed" };
     println!("limit {} ({}), {kind} cache", ByteSize(limit), memory.limit_source);
 
@@ -116,8 +125,15 @@ fn squeeze(arguments: Arguments) -> Result<bool, Box<dyn Error>> {
         threads: arguments.threads.into(),
         hold: Duration::from_secs(arguments.hold.into()),
     };
-    let report = workload::run(&cache, &plan, |size| vec![1; size], live_view(limit));
-    summarize(&report, limit, cache.stats().hit_ratio());
+    let keeps = arguments.keep_own.map(Keeps::Own).or(arguments.keep_cached.map(Keeps::Cached));
+    let squeeze = Squeeze {
+        governor: governor.as_ref(),
+        plan: &plan,
+        burst_share: workload::BURST_SHARE,
+        keeps: keeps.unwrap_or(Keeps::Nothing),
+    };
+    let report = squeeze.run(arguments.values, live_view(limit))?;
+    summarize(&report, limit);
     if let Some(path) = arguments.plot {
         plot::draw(&path, limit, &report.samples)
             .map_err(|error| format!("cannot write {}: {error}", path.display()))?;
@@ -152,7 +168,7 @@ fn live_view(limit: u64) -> impl FnMut(&Sample) {
     }
 }
 
-fn summarize(report: &Report, limit: u64, hit_ratio: f64) {
+fn summarize(report: &Report, limit: u64) {
     let share = |bytes: u64| {
         format!("{} MiB, {:.1}% of the limit", bytes >> 20, bytes as f64 * 100.0 / limit as f64)
     };
@@ -163,7 +179,7 @@ fn summarize(report: &Report, limit: u64, hit_ratio: f64) {
         Some(time) => println!("capacity back above 75%  {:.2} s later", time.as_secs_f64()),
         None => println!("capacity back above 75%  no"),
     }
-    println!("hit ratio                {:.1}%", hit_ratio * 100.0);
+    println!("hit ratio                {:.1}%", report.hit_ratio * 100.0);
     let verdict = if report.peak_rss < limit { "held" } else { "CROSSED" };
     println!("peak RSS (VmHWM)         {}: {verdict}", share(report.peak_rss));
 }

@@ -12,7 +12,7 @@ use rand::{Rng, SeedableRng, rngs::SmallRng};
 
 use super::kernel;
 
-const BURST_SHARE: f64 = 0.6;
+pub const BURST_SHARE: f64 = 0.6;
 const PIECE: usize = 1 << 20;
 const SAMPLE_EVERY: Duration = Duration::from_millis(20);
 /// Phases that wait for the cache give up after this long.
@@ -27,6 +27,15 @@ pub struct Plan {
     pub one_allocation: bool,
     pub threads: usize,
     pub hold: Duration,
+}
+
+/// What the program does beside using the cache.
+pub struct Program<'a, V> {
+    /// The share of the limit that its burst takes.
+    pub burst_share: f64,
+    /// Is told the count of misses, the key and the size after each miss while the cache first
+    /// fills, and returns anything that the program keeps from then on.
+    pub keep: &'a (dyn Fn(u64, u64, usize) -> Option<V> + Sync),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -57,11 +66,13 @@ pub struct Report {
     /// From the release until the capacity was above 75% of the limit, if it got there.
     pub recovery_time: Option<Duration>,
     pub peak_rss: u64,
+    pub hit_ratio: f64,
 }
 
 struct Stage<'a, V> {
     cache: &'a Cache<u64, V>,
     plan: &'a Plan,
+    program: Program<'a, V>,
     phase: Mutex<Phase>,
     burst: AtomicU64,
     done: AtomicBool,
@@ -73,8 +84,18 @@ pub fn run<V: Send + Sync>(
     make: impl Fn(usize) -> V + Sync,
     show: impl FnMut(&Sample) + Send,
 ) -> Report {
+    run_beside(cache, plan, Program { burst_share: BURST_SHARE, keep: &|_, _, _| None }, make, show)
+}
+
+pub fn run_beside<V: Send + Sync>(
+    cache: &Cache<u64, V>,
+    plan: &Plan,
+    program: Program<'_, V>,
+    make: impl Fn(usize) -> V + Sync,
+    show: impl FnMut(&Sample) + Send,
+) -> Report {
     let (phase, burst, done) = (Mutex::new(Phase::Filling), 0.into(), false.into());
-    let (stage, make) = (&Stage { cache, plan, phase, burst, done }, &make);
+    let (stage, make) = (&Stage { cache, plan, program, phase, burst, done }, &make);
     thread::scope(|scope| {
         for thread in 0..plan.threads {
             scope.spawn(move || stage.serve(thread, make));
@@ -85,7 +106,8 @@ pub fn run<V: Send + Sync>(
         let usage_before = cache.usage();
         *stage.phase() = Phase::Burst;
         let start = Instant::now();
-        let taken = take_burst(plan.limit, plan.one_allocation, &stage.burst);
+        let taken =
+            take_burst(plan.limit, stage.program.burst_share, plan.one_allocation, &stage.burst);
         let burst_time = start.elapsed();
         *stage.phase() = Phase::Holding;
         thread::sleep(plan.hold);
@@ -101,14 +123,22 @@ pub fn run<V: Send + Sync>(
         let samples = sampler.join().expect("the sampler does not panic");
         let during = samples.iter().filter(|s| matches!(s.phase, Phase::Burst | Phase::Holding));
         let least_usage_during = during.map(|s| s.usage).fold(usage_at_release, u64::min);
-        let peak_rss = kernel::peak_rss();
-        Report { samples, usage_before, least_usage_during, burst_time, recovery_time, peak_rss }
+        let (peak_rss, hit_ratio) = (kernel::peak_rss(), cache.stats().hit_ratio());
+        Report {
+            samples,
+            usage_before,
+            least_usage_during,
+            burst_time,
+            recovery_time,
+            peak_rss,
+            hit_ratio,
+        }
     })
 }
 
 /// Allocates and touches the burst as fast as one thread can.
-pub fn take_burst(limit: u64, one_allocation: bool, taken: &AtomicU64) -> Vec<Vec<u8>> {
-    let pieces = (limit as f64 * BURST_SHARE) as usize / PIECE;
+pub fn take_burst(limit: u64, share: f64, one_allocation: bool, taken: &AtomicU64) -> Vec<Vec<u8>> {
+    let pieces = (limit as f64 * share) as usize / PIECE;
     let (allocations, each) = if one_allocation { (1, pieces) } else { (pieces, 1) };
     let allocate = |_| {
         let mut buffer = Vec::with_capacity(each * PIECE);
@@ -145,6 +175,7 @@ impl<V> Stage<'_, V> {
         let keys = *limit as f64 * 4.0 / (smallest + spread / 2 + 64) as f64;
         let mut random = SmallRng::seed_from_u64(thread as u64);
         let mut replay = trace.iter().copied().cycle().skip(trace.len() * thread / threads);
+        let (mut kept, mut misses, mut is_filling) = (Vec::new(), 0u64, true);
         while !self.done.load(Relaxed) {
             let (key, size) = replay
                 .next()
@@ -156,9 +187,19 @@ impl<V> Stage<'_, V> {
                 smallest + (key.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 32) as usize % spread;
             // A value that the cache could never hold would be a burst of its own.
             if size.is_none_or(|size| size < *limit / 8) {
-                self.cache.insert(key, make(size.map_or(drawn, |size| size as usize)));
+                let size = size.map_or(drawn, |size| size as usize);
+                self.cache.insert(key, make(size));
+                misses += 1;
+                if is_filling {
+                    kept.extend((self.program.keep)(misses, key, size));
+                    is_filling = !misses.is_multiple_of(256) || !self.is_at_capacity();
+                }
             }
         }
+    }
+
+    fn is_at_capacity(&self) -> bool {
+        self.cache.usage() >= self.cache.capacity() / 100 * 97
     }
 
     /// Full means at capacity, or holding all that the traffic asks for, for half a second.
@@ -167,7 +208,7 @@ impl<V> Stage<'_, V> {
         wait(LONGEST_PHASE, || {
             let stats = self.cache.stats();
             let all_hits = std::mem::replace(&mut inserts, stats.inserts) == stats.inserts;
-            calm = if all_hits || stats.usage >= stats.capacity / 100 * 97 { calm + 1 } else { 0 };
+            calm = if all_hits || self.is_at_capacity() { calm + 1 } else { 0 };
             SAMPLE_EVERY * calm >= Duration::from_millis(500)
         });
     }

@@ -43,6 +43,7 @@ struct State {
     grants: u64,
     /// A waiter gave up on the governor at this progress. Nobody waits until it moves on.
     stalled_at: Option<u64>,
+    waiting: usize,
     waits: u64,
     waited: Duration,
 }
@@ -87,6 +88,7 @@ impl Gate {
             return;
         }
         let (grants, start) = (state.grants, Instant::now());
+        state.waiting += 1;
         while state.grants == grants
             && !self.is_stalled(&state)
             && let Some(left) = self.max_wait.checked_sub(start.elapsed())
@@ -101,6 +103,7 @@ impl Gate {
                 self.granted.notify_all();
             }
         }
+        state.waiting -= 1;
         state.waits += 1;
         state.waited = state.waited.saturating_add(start.elapsed());
     }
@@ -155,6 +158,11 @@ impl Gate {
 
     pub(crate) fn report_progress(&self) {
         self.progress.fetch_add(1, Ordering::Relaxed);
+    }
+
+    /// The threads that are waiting now.
+    pub(crate) fn waiting(&self) -> usize {
+        self.state.lock().waiting
     }
 
     /// How often threads have waited, and for how long in all.

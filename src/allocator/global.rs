@@ -5,9 +5,14 @@ use std::alloc::{GlobalAlloc, Layout};
 use std::ptr;
 use std::sync::atomic::{AtomicPtr, Ordering};
 
+// The sanitizers see only the system's allocator.
+#[cfg(bellows_sanitize)]
+use std::alloc::System as Jemalloc;
+#[cfg(not(bellows_sanitize))]
 use tikv_jemallocator::Jemalloc;
 
 use super::{Gate, account};
+use crate::heap;
 use crate::memory::jemalloc;
 
 /// The gate of the governor that started last.
@@ -64,7 +69,7 @@ fn settling(allocate: impl FnOnce() -> *mut u8) -> *mut u8 {
 #[inline(never)]
 unsafe fn grow_settling(block: *mut u8, old: Layout, new_size: usize) -> *mut u8 {
     // SAFETY: the caller passes a live jemalloc block with its layout.
-    if unsafe { jemalloc::grow_in_place(block, old, new_size) } {
+    if !cfg!(bellows_sanitize) && unsafe { jemalloc::grow_in_place(block, old, new_size) } {
         return settling(|| block);
     }
     // SAFETY: `realloc`'s contract makes `new_size` non-zero and valid for this alignment.
@@ -82,11 +87,48 @@ unsafe fn grow_settling(block: *mut u8, old: Layout, new_size: usize) -> *mut u8
     grown
 }
 
-// SAFETY: every block comes from `Jemalloc` and returns to it with the caller's layout. The
-// accounting neither allocates nor unwinds.
+/// Allocates for a thread whose small blocks go to the caches' pages.
+///
+/// # Safety
+/// As for [`GlobalAlloc::alloc`].
+#[inline(never)]
+unsafe fn alloc_routed(layout: Layout) -> *mut u8 {
+    let (block, growth) = match heap::allocate(layout) {
+        Some(block) => (block.address.as_ptr(), block.grown),
+        // SAFETY: the caller's guarantees are the ones that `Jemalloc` asks for.
+        None => (unsafe { Jemalloc.alloc(layout) }, layout.size()),
+    };
+    if account::spend(growth) { block } else { settling(|| block) }
+}
+
+/// A `realloc` of a block in the caches' pages. The new block goes wherever a fresh one would.
+///
+/// # Safety
+/// As for [`GlobalAlloc::realloc`].
+#[cold]
+#[inline(never)]
+unsafe fn realloc_cached(block: *mut u8, old: Layout, new_size: usize) -> *mut u8 {
+    // SAFETY: `realloc`'s contract makes `new_size` non-zero and valid for this alignment. The
+    // blocks are distinct, both hold the bytes that are copied, and `realloc` gives up the old one.
+    unsafe {
+        let new = Allocator::new().alloc(Layout::from_size_align_unchecked(new_size, old.align()));
+        if !new.is_null() {
+            ptr::copy_nonoverlapping(block, new, old.size().min(new_size));
+            heap::free(block, old);
+        }
+        new
+    }
+}
+
+// SAFETY: every block comes from `Jemalloc` or from the caches' pages, which its address tells
+// apart, and returns there with the caller's layout. Neither they nor the accounting unwind.
 unsafe impl GlobalAlloc for Allocator {
     #[inline]
     unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
+        if heap::is_routed() {
+            // SAFETY: the caller's guarantees are passed on.
+            return unsafe { alloc_routed(layout) };
+        }
         // SAFETY: the caller's guarantees are the ones that `Jemalloc` asks for.
         let allocate = move || unsafe { Jemalloc.alloc(layout) };
         if account::spend(layout.size()) { allocate() } else { settling(allocate) }
@@ -94,6 +136,14 @@ unsafe impl GlobalAlloc for Allocator {
 
     #[inline]
     unsafe fn alloc_zeroed(&self, layout: Layout) -> *mut u8 {
+        if heap::is_routed() && heap::is_small(layout.size()) {
+            // SAFETY: the caller's guarantees are passed on, and a block holds `layout.size()`.
+            return unsafe {
+                let block = ptr::NonNull::new(alloc_routed(layout));
+                block.inspect(|block| block.write_bytes(0, layout.size()));
+                block.map_or(ptr::null_mut(), ptr::NonNull::as_ptr)
+            };
+        }
         // SAFETY: the caller's guarantees are the ones that `Jemalloc` asks for.
         let allocate = move || unsafe { Jemalloc.alloc_zeroed(layout) };
         if account::spend(layout.size()) { allocate() } else { settling(allocate) }
@@ -101,7 +151,10 @@ unsafe impl GlobalAlloc for Allocator {
 
     #[inline]
     unsafe fn realloc(&self, block: *mut u8, layout: Layout, new_size: usize) -> *mut u8 {
-        if new_size <= layout.size() || account::spend(new_size) {
+        if heap::contains(block) {
+            // SAFETY: the caller's guarantees are passed on.
+            unsafe { realloc_cached(block, layout, new_size) }
+        } else if new_size <= layout.size() || account::spend(new_size) {
             // SAFETY: the caller's guarantees are the ones that `Jemalloc` asks for.
             unsafe { Jemalloc.realloc(block, layout, new_size) }
         } else {
@@ -112,7 +165,13 @@ unsafe impl GlobalAlloc for Allocator {
 
     #[inline]
     unsafe fn dealloc(&self, block: *mut u8, layout: Layout) {
-        // SAFETY: the block came from `Jemalloc` with this layout.
-        unsafe { Jemalloc.dealloc(block, layout) }
+        // SAFETY: the block goes back to where its address says that it came from, with its layout.
+        unsafe {
+            if heap::contains(block) {
+                heap::free(block, layout)
+            } else {
+                Jemalloc.dealloc(block, layout)
+            }
+        }
     }
 }

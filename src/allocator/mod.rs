@@ -7,6 +7,7 @@
 mod account;
 mod gate;
 mod global;
+pub(crate) mod helpers;
 
 pub(crate) use account::{
     Section, become_governor, gate_is_installed, is_governor, is_in_nested_section, report_progress,

@@ -11,11 +11,12 @@ use super::expiry::Lifetime;
 use super::hasher::DefaultHashBuilder;
 use super::options::Options;
 use super::stats::RemovalCause;
-use super::weigh::{ByWeigh, Weigher};
 use crate::Error;
 use crate::clock::{Clock, SharedClock};
 use crate::governor::{Governor, Pool};
+use crate::heap::Compactor;
 use crate::policy::Policy;
+use crate::weigh::{ByWeigh, CompactValue, Scales, Weigher};
 
 /// The settings of a [`Cache`]. Made by [`Cache::builder`].
 ///
@@ -28,6 +29,7 @@ pub struct CacheBuilder<K, V, S = DefaultHashBuilder, W = ByWeigh> {
     pub(crate) options: Options,
     hasher: S,
     weigher: W,
+    compact_value: Option<CompactValue<V>>,
     lifetime: Option<Lifetime<K, V>>,
     listener: Option<Box<Listener<K, V>>>,
 }
@@ -38,6 +40,7 @@ impl<K, V> CacheBuilder<K, V> {
             options,
             hasher: Default::default(),
             weigher: ByWeigh(()),
+            compact_value: None,
             lifetime: None,
             listener: None,
         }
@@ -207,27 +210,53 @@ impl<K, V, S, W> CacheBuilder<K, V, S, W> {
 
     /// Hashes keys with `hasher` in place of the randomly seeded default.
     pub fn hasher<H: BuildHasher>(self, hasher: H) -> CacheBuilder<K, V, H, W> {
-        let Self { options, weigher, lifetime, listener, .. } = self;
-        CacheBuilder { options, hasher, weigher, lifetime, listener }
+        let Self { options, weigher, compact_value, lifetime, listener, .. } = self;
+        CacheBuilder { options, hasher, weigher, compact_value, lifetime, listener }
     }
 
     /// Weighs entries with `weigher` in place of [`Weigh`](crate::Weigh). It returns the heap bytes
     /// that a key and its value own; the cache adds its own metadata.
     ///
-    /// Byte buffers and strings are still compacted. Other types are only through `Weigh`.
+    /// Under a governor, byte buffers and strings still move into the cache's own pages. Values of
+    /// other types need [`compact_with`](Self::compact_with) as well.
     pub fn weigher<F>(self, weigher: F) -> CacheBuilder<K, V, S, F>
     where
         F: Fn(&K, &V) -> u64 + Send + Sync + 'static,
     {
-        let Self { options, hasher, lifetime, listener, .. } = self;
-        CacheBuilder { options, hasher, weigher, lifetime, listener }
+        self.weighed_by(weigher)
+    }
+
+    /// Moves values with `compact`, which does what [`Weigh::compact`](crate::Weigh::compact) does.
+    /// Use it beside a [`weigher`](Self::weigher), which hides a value's `Weigh` from the cache.
+    ///
+    /// ```
+    /// use bellows_cache::{Cache, Weigh};
+    ///
+    /// #[derive(Weigh)]
+    /// struct Row(String);
+    ///
+    /// let rows = Cache::<u64, Row>::builder().max_size(1 << 20);
+    /// let rows = rows.weigher(|_, row| row.0.len() as u64).compact_with(Weigh::compact).build()?;
+    /// # Ok::<(), bellows_cache::Error>(())
+    /// ```
+    pub fn compact_with(
+        self,
+        compact: impl Fn(&mut V, &mut Compactor) + Send + Sync + 'static,
+    ) -> Self {
+        Self { compact_value: Some(Box::new(compact)), ..self }
+    }
+
+    fn weighed_by<Other>(self, weigher: Other) -> CacheBuilder<K, V, S, Other> {
+        let Self { options, hasher, compact_value, lifetime, listener, .. } = self;
+        CacheBuilder { options, hasher, weigher, compact_value, lifetime, listener }
     }
 
     /// Builds the cache, and registers it with its governor if it has one.
     ///
     /// # Errors
-    /// If a setting is invalid, a fixed cache has no bound, or the minimum does not fit beside
-    /// those of the governor's other caches.
+    /// If a setting is invalid, a fixed cache has no bound, the minimum does not fit beside
+    /// those of the governor's other caches, or a type cannot be weighed
+    /// [by its clone](crate::ByClone).
     pub fn build(self) -> Result<Cache<K, V, S>, Error>
     where
         K: Hash + Eq + Send + Sync + 'static,
@@ -235,9 +264,49 @@ impl<K, V, S, W> CacheBuilder<K, V, S, W> {
         S: BuildHasher + Send + Sync + 'static,
         W: Weigher<K, V> + 'static,
     {
-        let Self { options, hasher, weigher, lifetime, listener } = self;
-        let hooks = Hooks { weigher: Box::new(weigher), lifetime, listener };
+        let Self { options, hasher, weigher, compact_value, lifetime, listener } = self;
+        let scales = Scales::new(Box::new(weigher), compact_value)?;
+        let hooks = Hooks { scales, lifetime, listener };
         Cache::launch(Core::new(options.check()?, hasher, hooks), &options)
+    }
+}
+
+impl<K, V, S, const KEYS: bool, const VALUES: bool> CacheBuilder<K, V, S, ByWeigh<KEYS, VALUES>> {
+    /// Weighs and moves keys [by their clones](crate::ByClone), so that they need no `Weigh`.
+    ///
+    /// A `Copy` key, such as a `Uuid`, weighs nothing and is never cloned, under any allocator.
+    ///
+    /// ```
+    /// use bellows_cache::Cache;
+    ///
+    /// #[derive(Clone, Copy, PartialEq, Eq, Hash)]
+    /// struct Id([u8; 16]);
+    ///
+    /// let names = Cache::<Id, String>::builder().weigh_keys_by_clone().max_size(1 << 20).build()?;
+    /// # Ok::<(), bellows_cache::Error>(())
+    /// ```
+    pub fn weigh_keys_by_clone(self) -> CacheBuilder<K, V, S, ByWeigh<true, VALUES>> {
+        self.weighed_by(ByWeigh(()))
+    }
+
+    /// Weighs and moves values [by their clones](crate::ByClone), so that they need no `Weigh`.
+    ///
+    /// ```
+    /// use bellows_cache::{Allocator, Cache};
+    /// use serde_json::{Value, json};
+    ///
+    /// #[global_allocator]
+    /// static ALLOC: Allocator = Allocator::new();
+    ///
+    /// # fn main() -> Result<(), bellows_cache::Error> {
+    /// let documents = Cache::<u64, Value>::builder().weigh_values_by_clone();
+    /// let documents = documents.max_size(1 << 20).build()?;
+    /// documents.insert(7, json!({"text": "x".repeat(5000)}));
+    /// assert!(documents.usage() > 5000);
+    /// # Ok(()) }
+    /// ```
+    pub fn weigh_values_by_clone(self) -> CacheBuilder<K, V, S, ByWeigh<KEYS, true>> {
+        self.weighed_by(ByWeigh(()))
     }
 }
 

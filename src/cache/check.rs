@@ -49,7 +49,7 @@ impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
             let hash = core.hash(key);
             assert_eq!(self.shard_index(key), index);
             assert_eq!(shard.find(hash, key).map(|(found, _)| found), Some(slot));
-            let charge = core.metering.charge::<(K, V)>(core.hooks.weigher.weigh(key, value));
+            let charge = core.metering.charge::<(K, V)>(core.hooks.scales.weigh(key, value));
             assert_eq!(shard.entries.charge(slot), charge);
             let deadline = shard.entries.timers.lease(slot).deadline;
             assert_eq!(table.mark(slot).is_timed(), deadline != super::timers::NEVER);

@@ -1,12 +1,15 @@
 //! What all handles of a cache share: the shards, the budget and the settings.
 
 use std::hash::{BuildHasher, Hash};
+use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::time::Duration;
 
 use crossbeam_utils::CachePadded;
 
 use super::budget::{Bounds, Budget, Cost, Unit};
 use super::departures::{Departures, Leaver, Listener};
+use super::engine::Placement;
 use super::expiry::{Expiry, Lifetime};
 use super::hasher::spread;
 use super::injection::Injection;
@@ -17,10 +20,10 @@ use super::observers::Observers;
 use super::shard::Shard;
 use super::signpost::Signpost;
 use super::stats::{RemovalCause, Stats};
-use super::weigh::sealed::Sealed;
 use crate::allocator::is_in_nested_section;
 use crate::governor::Pool;
-use std::time::Duration;
+use crate::heap::Space;
+use crate::weigh::Scales;
 
 /// The hash has this many bits to spare for choosing a shard.
 pub(super) const MOST_SHARD_BITS: u32 = 16;
@@ -48,6 +51,8 @@ pub(super) struct Core<K, V, S> {
     pub(super) metering: Metering,
     /// The arrays of a shard with one entry, by whether it is weighted and whether it is timed.
     pub(super) least_table_bytes: [[u64; 2]; 2],
+    /// `None` if values stay where the program allocated them.
+    pub(super) placement: Option<Placement>,
     pub(super) hooks: Hooks<K, V>,
     pub(super) expiry: Expiry,
     pub(super) injection: Option<Injection>,
@@ -56,7 +61,7 @@ pub(super) struct Core<K, V, S> {
 
 /// The user's code that the cache calls.
 pub(super) struct Hooks<K, V> {
-    pub(super) weigher: Box<dyn Sealed<K, V>>,
+    pub(super) scales: Scales<K, V>,
     pub(super) lifetime: Option<Lifetime<K, V>>,
     pub(super) listener: Option<Box<Listener<K, V>>>,
 }
@@ -69,6 +74,7 @@ pub(super) struct Blueprint {
     pub(super) fixed_pool: Option<Pool>,
     pub(super) weight: Option<f64>,
     pub(super) miss_cost: f64,
+    pub(super) space: Option<Arc<Space>>,
     pub(super) curve_half_life: Option<Duration>,
     pub(super) shard_bits: u32,
     pub(super) metering: Metering,
@@ -80,7 +86,7 @@ impl<K, V, S> Core<K, V, S> {
     pub(super) fn new(blueprint: Blueprint, hasher: S, hooks: Hooks<K, V>) -> Self {
         let Blueprint { name, bounds, shard_bits, metering, injection, expiry, strict, .. } =
             blueprint;
-        let Blueprint { fixed_pool, weight, miss_cost, curve_half_life, .. } = blueprint;
+        let Blueprint { fixed_pool, weight, miss_cost, curve_half_life, space, .. } = blueprint;
         let lookups_lock = metering.policy.policy.reorders_on_hit() || injection.is_some();
         let shards = 0..1usize << shard_bits;
         let least = |weighted| {
@@ -102,6 +108,7 @@ impl<K, V, S> Core<K, V, S> {
             budget: Budget::new(bounds, strict),
             least_table_bytes: [false, true].map(least),
             metering,
+            placement: space.map(|space| Placement::new(space, 1 << shard_bits)),
             hooks,
             expiry,
             injection,
@@ -116,7 +123,7 @@ impl<K, V, S> Core<K, V, S> {
 
     #[inline]
     pub(super) fn departures(&self) -> Departures<'_, K, V> {
-        Departures::new(self.hooks.listener.as_deref(), &self.budget)
+        Departures::new(self.hooks.listener.as_deref(), &self.hooks.scales, &self.budget)
     }
 
     /// Runs `change` with one shard locked, and lets go of what it removed after unlocking.
@@ -167,6 +174,11 @@ impl<K, V, S> Core<K, V, S> {
         for unit in Unit::BOTH {
             self.sizes[index][unit as usize].store(size.of(unit), Relaxed);
         }
+    }
+
+    /// The bytes that one shard held when it was last unlocked.
+    pub(super) fn size_hint(&self, index: usize) -> u64 {
+        self.sizes[index][Unit::Bytes as usize].load(Relaxed)
     }
 
     /// The shard that holds most and how much, among those that hold anything.

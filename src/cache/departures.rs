@@ -10,6 +10,7 @@ use super::budget::Budget;
 use super::flight::Flight;
 use super::pins::Record;
 use super::stats::RemovalCause;
+use crate::weigh::Scales;
 
 pub(super) type Listener<K, V> = dyn Fn(&K, &V, RemovalCause) + Send + Sync;
 
@@ -27,10 +28,13 @@ enum Departure<K, V> {
     Entry(Leaver<K, V>, RemovalCause),
     /// A load that a write has overtaken, whose waiters must start again.
     Overtaken(Arc<Flight<V>>),
+    /// Values that have been replaced by their clones.
+    Originals(Vec<Box<dyn Any>>),
 }
 
 pub(super) struct Departures<'a, K, V> {
     listener: Option<&'a Listener<K, V>>,
+    scales: &'a Scales<K, V>,
     budget: &'a Budget,
     waiting: SmallVec<[Departure<K, V>; 2]>,
     /// The first panic of a destructor or the listener. It is raised again once the work is done,
@@ -40,8 +44,12 @@ pub(super) struct Departures<'a, K, V> {
 
 impl<'a, K, V> Departures<'a, K, V> {
     #[inline]
-    pub(super) fn new(listener: Option<&'a Listener<K, V>>, budget: &'a Budget) -> Self {
-        Self { listener, budget, waiting: SmallVec::new(), panic: None }
+    pub(super) fn new(
+        listener: Option<&'a Listener<K, V>>,
+        scales: &'a Scales<K, V>,
+        budget: &'a Budget,
+    ) -> Self {
+        Self { listener, scales, budget, waiting: SmallVec::new(), panic: None }
     }
 
     #[inline]
@@ -74,6 +82,12 @@ impl<'a, K, V> Departures<'a, K, V> {
 
     pub(super) fn overtake(&mut self, flight: Arc<Flight<V>>) {
         self.waiting.push(Departure::Overtaken(flight));
+    }
+
+    pub(super) fn drop_later(&mut self, originals: Vec<Box<dyn Any>>) {
+        if !originals.is_empty() {
+            self.waiting.push(Departure::Originals(originals));
+        }
     }
 
     /// Tells the listener of one entry. No lock may be held.
@@ -127,6 +141,10 @@ impl<'a, K, V> Departures<'a, K, V> {
 
     #[inline]
     fn destroy(&mut self, (key, value): (K, V)) {
+        let scales = self.scales;
+        if std::mem::needs_drop::<(K, V)>() && scales.is_audit_due() {
+            return self.guarded(|| scales.audit((key, value)));
+        }
         self.guarded(|| drop(key));
         self.guarded(|| drop(value));
     }
@@ -148,6 +166,7 @@ impl<'a, K, V> Departures<'a, K, V> {
             match departure {
                 Departure::Entry(entry, cause) => self.see_off(entry, cause),
                 Departure::Overtaken(flight) => self.guarded(|| flight.end(None)),
+                Departure::Originals(originals) => self.guarded(|| drop(originals)),
             }
         }
     }

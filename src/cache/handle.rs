@@ -12,7 +12,7 @@ use super::builder::CacheBuilder;
 use super::core::Core;
 use super::hasher::DefaultHashBuilder;
 use super::options::Options;
-use super::stats::{Admission, RemovalCause, Stats};
+use super::stats::{Admission, Stats};
 use super::store::InsertOptions;
 use crate::Error;
 use crate::error::check_bounds;
@@ -176,7 +176,7 @@ impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
     /// # Errors
     /// If it is below the lower bound.
     pub fn set_max_size(&self, bytes: u64) -> Result<(), Error> {
-        self.core.rebound(RemovalCause::Capacity, |bounds| {
+        self.core.rebound(|bounds| {
             bounds.max_size = bytes;
             check_bounds(bounds.min_size, bytes)
         })?;
@@ -192,7 +192,7 @@ impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
         let registration = self.owner.registration.as_ref();
         check_bounds(bytes, self.max_size())?;
         registration.map_or(Ok(()), |registration| registration.set_min_size(bytes))?;
-        self.core.rebound(RemovalCause::Capacity, |bounds| {
+        self.core.rebound(|bounds| {
             (bounds.min_size, bounds.granted) = (bytes, bounds.granted.max(bytes));
             check_bounds(bytes, bounds.max_size)
         })?;
@@ -202,7 +202,7 @@ impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
 
     /// Changes the most entries that the cache holds, and evicts what is over before returning.
     pub fn set_max_entries(&self, entries: usize) {
-        let Ok(()) = self.core.rebound(RemovalCause::Capacity, |bounds| {
+        let Ok(()) = self.core.rebound(|bounds| {
             bounds.max_entries = entries;
             Ok::<(), std::convert::Infallible>(())
         });

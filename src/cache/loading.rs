@@ -43,28 +43,40 @@ impl<K, V, S> Ticket<'_, K, V, S> {
 
 impl<K: Hash + Eq, V: Clone, S: BuildHasher> Ticket<'_, K, V, S> {
     /// Stores `value` and gives it to the waiters, unless a write has overtaken the load. Then it
-    /// is stale, and this returns `None`.
-    pub(crate) fn fulfil(self, value: &V, options: InsertOptions) -> Option<Admission> {
+    /// is stale, and this returns `None`. The caller may be left with a clone in place of `value`.
+    pub(crate) fn fulfil(self, value: &mut V, options: InsertOptions) -> Option<Admission> {
         self.fulfil_as(value, options, None)
     }
 
     /// [`fulfil`](Self::fulfil), and with a `handle` to fill, pinned.
     pub(super) fn fulfil_as(
         mut self,
-        value: &V,
+        value: &mut V,
         options: InsertOptions,
         handle: Option<&mut Option<Arc<Record<K, V>>>>,
     ) -> Option<Admission> {
         let (core, side_key) = (self.core, self.side_key());
-        let terms = core.terms(self.key.as_deref()?, value, options);
-        let mut copy = Some(value.clone());
-        let mut incoming = Incoming { entry: None, hash: self.hash, terms };
+        let (hash, mut terms) = (self.hash, core.terms(self.key.as_deref()?, value, options));
+        let mut copy = Some(match terms.as_mut().filter(|_| core.places()) {
+            // It is placed before it is cloned, since an `Arc` cannot move afterwards.
+            Some(terms) => {
+                core.place(hash, (None, Some(value)), terms);
+                std::mem::replace(value, value.clone())
+            }
+            None => value.clone(),
+        });
+        let mut incoming = Incoming { entry: None, hash, terms };
         let (flight, key) = (&self.flight, &mut self.key);
         core.change_then(
-            core.shard_of(self.hash),
+            core.shard_of(hash),
             |shard, gone| {
                 drop(shard.loads.0.remove(&side_key)?);
                 incoming.entry = key.take().and_then(Arc::into_inner).zip(copy.take());
+                if let Incoming { entry: Some((key, _)), terms: Some(terms), .. } = &mut incoming
+                    && core.places()
+                {
+                    gone.drop_later(core.place_in_section(hash, (Some(key), None), terms));
+                }
                 Some(shard.store_as(&mut incoming, handle, gone))
             },
             // No waiter can join any more. They go before the listeners, which may wait for them.
@@ -137,8 +149,8 @@ impl<K: Hash + Eq, V: Clone, S: BuildHasher> Cache<K, V, S> {
             Ok(value) => return Ok(value),
             Err(ticket) => ticket,
         };
-        let value = ticket.run(loader).await?;
-        ticket.fulfil(&value, InsertOptions::new());
+        let mut value = ticket.run(loader).await?;
+        ticket.fulfil(&mut value, InsertOptions::new());
         Ok(value)
     }
 

@@ -154,14 +154,29 @@ impl<K: Hash, V, S: BuildHasher> Locked<'_, K, V, S> {
         cause: RemovalCause,
         gone: &mut Departures<'_, K, V>,
     ) -> bool {
+        let evicted = self.evict_without_trimming(cause, gone);
+        if evicted {
+            self.trim_after_eviction();
+        }
+        evicted
+    }
+
+    /// [`evict_one`](Self::evict_one) that leaves the table as large as it is.
+    #[inline]
+    pub(super) fn evict_without_trimming(
+        &mut self,
+        cause: RemovalCause,
+        gone: &mut Departures<'_, K, V>,
+    ) -> bool {
         if self.expire(1, gone) > 0 {
             return true;
         }
         let shard = &mut *self.shard;
         let Some(slot) = shard.evictor.victim(&shard.entries) else { return false };
-        let hash = self.core.hash(&shard.table().get(slot).0);
+        let (key, value) = shard.table().get(slot);
+        self.core.hooks.scales.expect(value);
+        let hash = self.core.hash(key);
         gone.push(shard.remove(slot, hash, cause), cause);
-        self.trim_after_eviction();
         true
     }
 

@@ -110,23 +110,23 @@ impl Options {
             let problem = format!("{shard_bits} is above {MOST_SHARD_BITS}");
             return Err(Error::setting("shard_bits", problem));
         }
+        let governor = self.governor.as_ref().or_else(|| self.pool.as_ref()?.governor());
         Ok(Blueprint {
             name: self.name.as_str().into(),
             bounds,
             strict: self.strict,
-            fixed_pool: self.pool.clone().filter(|pool| !pool.is_governed()),
+            fixed_pool: self.pool.clone().filter(|pool| pool.governor().is_none()),
             weight: self.weight,
             miss_cost: self.miss_cost,
             curve_half_life: self.curve_half_life,
+            space: governor.and_then(Governor::space),
             shard_bits,
             metering: Metering {
                 policy: self.policy,
                 charges_metadata: self.charges_metadata,
                 by_count,
                 idles: self.time_to_idle.is_some(),
-                disposal: if self.governor.is_some()
-                    || self.pool.as_ref().is_some_and(Pool::is_governed)
-                {
+                disposal: if governor.is_some() {
                     OldArrays::Freed
                 } else {
                     OldArrays::ReturnedToKernel

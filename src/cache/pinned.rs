@@ -172,8 +172,8 @@ impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
         let (core, mut handle) = (&*self.core, self.empty_handle());
         let value = match block_on(self.await_turn(key.clone())) {
             Err(ticket) => {
-                let value = block_on(ticket.run(async { load() }))?;
-                ticket.fulfil_as(&value, options, Some(&mut handle.record));
+                let mut value = block_on(ticket.run(async { load() }))?;
+                ticket.fulfil_as(&mut value, options, Some(&mut handle.record));
                 return Ok((value, handle.filled()));
             }
             Ok(value) => value,

@@ -11,6 +11,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 
 use super::budget::{Cost, Unit};
 use super::departures::{Departures, Leaver};
+use super::engine::Placement;
 use super::locked::Locked;
 use super::room::Need;
 use super::shard::Terms;
@@ -155,6 +156,10 @@ impl<K: Hash + Eq, V, S: BuildHasher> Locked<'_, K, V, S> {
         let waiting = gone.park(entry, cause);
         if alive && self.make_room(Need::Slot(terms), gone).is_admitted() {
             let slot = self.insert(hash, gone.unpark(waiting), terms, pin.earned);
+            self.place_box(slot);
+            if terms.is_stray {
+                self.core.placement.iter().for_each(Placement::note_stray);
+            }
             if pin.used.into_inner() {
                 self.touch_slot(slot);
             }

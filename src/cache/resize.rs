@@ -8,24 +8,23 @@ use super::core::Core;
 use super::departures::Departures;
 use super::locked::Locked;
 use super::stats::RemovalCause;
+use super::table::Table;
 use crate::allocator::report_progress;
-use crate::governor::{Elastic, MissRatioCurve};
-use crate::memory::{Compactor, relocate};
+use crate::governor::{Elastic, MissRatioCurve, OwnPages};
+use crate::heap::Compactor;
 use crate::sync::{Backoff, real_or_model};
 
 /// Entries evicted in one hold of a lock.
-const EVICTION_BATCH: usize = real_or_model(128, 1);
-/// Groups compacted in one hold of a lock.
-const COMPACTION_BATCH: usize = 16;
+pub(super) const EVICTION_BATCH: usize = real_or_model(128, 1);
+const ALL_THAT_IS_OVER: Cost = Cost { bytes: u64::MAX, entries: u64::MAX };
 
 impl<K: Hash, V, S: BuildHasher> Core<K, V, S> {
     pub(super) fn rebound<E>(
         &self,
-        cause: RemovalCause,
         change: impl FnOnce(&mut Bounds) -> Result<(), E>,
     ) -> Result<(), E> {
         self.budget.rebound(change)?;
-        self.shrink(cause, Cost { bytes: u64::MAX, entries: u64::MAX });
+        self.shrink(RemovalCause::Capacity, ALL_THAT_IS_OVER);
         Ok(())
     }
 
@@ -72,26 +71,6 @@ impl<K: Hash, V, S: BuildHasher> Core<K, V, S> {
             self.remove_expired(gone);
         }
     }
-
-    /// Compacts one batch of groups, and returns whether the shard has more. A rebuild between two
-    /// batches makes a pass miss or repeat some entries, which does no harm.
-    fn compact_batch(&self, index: usize, first: usize, compactor: &mut Compactor) -> bool {
-        let mut shard = Locked::new(self, index);
-        let table = &mut shard.entries.table;
-        let end = (first + COMPACTION_BATCH).min(table.groups());
-        for group in first..end {
-            for slot in table.slots_in(group) {
-                if let Some(boxed) = table.box_mut(slot)
-                    && compactor.should_move(&**boxed)
-                {
-                    relocate::boxed(boxed);
-                }
-                let (key, value) = table.get_mut(slot);
-                self.hooks.weigher.compact(key, value, compactor);
-            }
-        }
-        end < table.groups()
-    }
 }
 
 impl<K, V, S> Elastic for Core<K, V, S>
@@ -105,10 +84,16 @@ where
     }
 
     fn resize(&self, capacity: u64) {
-        let Ok(()) = self.rebound(RemovalCause::MemoryPressure, |bounds| {
+        let Ok(()) = self.budget.rebound(|bounds| {
             bounds.granted = capacity;
             Ok::<(), Infallible>(())
         });
+        if let Some(placement) = &self.placement {
+            placement.zones.fit(self.budget.limit(Unit::Bytes));
+            self.remove_expired_if_due(&mut self.departures());
+            self.cut_by_zones(placement);
+        }
+        self.shrink(RemovalCause::MemoryPressure, ALL_THAT_IS_OVER);
     }
 
     fn name(&self) -> &str {
@@ -145,17 +130,17 @@ where
 
     fn maintain(&self) {
         self.remove_expired_if_due(&mut self.departures());
+        self.adopt_strays();
+        self.trim_a_zone();
     }
 
     fn compact(&self, compactor: &mut Compactor) {
-        for index in 0..self.shards.len() {
-            let mut first = 0;
-            let mut more = self.inspect(index, |shard| shard.layout().weighted);
-            while more {
-                more = self.compact_batch(index, first, compactor);
-                first += COMPACTION_BATCH;
-                report_progress();
-            }
+        if std::mem::needs_drop::<(K, V)>() || Table::<(K, V)>::BOXED {
+            self.defragment(compactor);
         }
+    }
+
+    fn own_pages(&self) -> Option<&dyn OwnPages> {
+        Some(self)
     }
 }

@@ -2,7 +2,6 @@
 
 use super::budget::Cost;
 use super::flight::Load;
-use super::group::prefetch;
 use super::layout::{Charge, Layout, Metering, follow};
 use super::pins::Pin;
 use super::side_map::SideMap;
@@ -10,6 +9,7 @@ use super::signpost::Addresses;
 use super::stats::{Counters, RemovalCause};
 use super::table::Table;
 use super::timers::{Lease, NEVER, Timers};
+use crate::memory::prefetch;
 use crate::policy::{Disposal, Evictor, Mark, Priority, Slot, Slots, Tuning};
 use crate::sim::{Event, EventKind};
 
@@ -19,6 +19,8 @@ pub(super) struct Terms {
     pub(super) charge: Charge,
     pub(super) lease: Lease,
     pub(super) priority: Priority,
+    /// A part of it is still outside the cache's own pages.
+    pub(super) is_stray: bool,
 }
 
 #[repr(C)]
@@ -31,6 +33,8 @@ pub(super) struct Shard<K, V> {
     pub(super) pins: SideMap<Pin<K, V>>,
     /// Keys that are absent and being loaded.
     pub(super) loads: SideMap<Load<K, V>>,
+    /// The next group that the search for strays looks at.
+    pub(super) stray_hand: usize,
     layout: Layout,
     table_bytes: u64,
     heap_bytes: u64,
@@ -62,6 +66,13 @@ impl<K, V> Entries<K, V> {
     fn set_charge(&mut self, slot: Slot, charge: Charge) {
         if let Some(place) = self.charges.get_mut(slot as usize) {
             *place = charge;
+        }
+    }
+
+    #[inline]
+    fn set_stray(&mut self, slot: Slot, is_stray: bool) {
+        if std::mem::needs_drop::<(K, V)>() {
+            self.table.set_mark(slot, self.table.mark(slot).stray(is_stray));
         }
     }
 
@@ -129,6 +140,7 @@ impl<K, V> Shard<K, V> {
             counters: Counters::default(),
             pins: SideMap::default(),
             loads: SideMap::default(),
+            stray_hand: 0,
             layout: Layout::default(),
             table_bytes: 0,
             heap_bytes: 0,
@@ -154,6 +166,12 @@ impl<K, V> Shard<K, V> {
     #[inline]
     pub(super) fn cost(&self) -> Cost {
         Cost { bytes: self.table_bytes + self.heap_bytes, entries: self.len() as u64 }
+    }
+
+    /// About the bytes that it would cost with a table that fits its entries.
+    #[inline]
+    pub(super) fn cost_once_trimmed(&self) -> u64 {
+        self.heap_bytes + self.table_bytes.min(self.entries.base_weight * self.len() as u64)
     }
 
     /// The bytes that changing to `layout` would add.
@@ -206,7 +224,7 @@ impl<K, V> Shard<K, V> {
         &mut self,
         hash: u64,
         entry: (K, V),
-        Terms { charge, lease, priority }: Terms,
+        Terms { charge, lease, priority, is_stray }: Terms,
         earned: Option<Mark>,
     ) -> Slot {
         let slot = self.entries.table.insert(hash, entry);
@@ -217,13 +235,15 @@ impl<K, V> Shard<K, V> {
             None => self.evictor.admit(&self.entries, slot, hash, priority),
         }
         self.entries.set_lease(slot, lease);
+        self.entries.set_stray(slot, is_stray);
         slot
     }
 
     /// Swaps the entry in `slot`, which counts as a use. The layout must suit the terms.
     #[inline]
     pub(super) fn replace(&mut self, slot: Slot, entry: (K, V), terms: Terms) -> (K, V) {
-        let Terms { charge, lease, .. } = terms;
+        let Terms { charge, lease, is_stray, .. } = terms;
+        self.entries.set_stray(slot, is_stray);
         self.entries.set_lease(slot, lease);
         let (old_charge, old_weight) = (self.entries.charge(slot), self.entries.weight(slot));
         self.entries.set_charge(slot, charge);
@@ -241,7 +261,8 @@ impl<K, V> Shard<K, V> {
 
     pub(super) fn terms(&self, slot: Slot) -> Terms {
         let (charge, lease) = (self.entries.charge(slot), self.entries.timers.lease(slot));
-        Terms { charge, lease, priority: self.table().mark(slot).priority() }
+        let mark = self.table().mark(slot);
+        Terms { charge, lease, priority: mark.priority(), is_stray: mark.is_stray() }
     }
 
     #[inline]

@@ -7,9 +7,10 @@
 use std::ptr;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
-use super::group::{Group, LANES, prefetch};
+use super::group::{Group, LANES};
 use super::layout::Charge;
 use super::table::{Table, preferred_slot};
+use crate::memory::prefetch;
 
 #[derive(Clone, Copy)]
 pub(super) struct Addresses {

@@ -62,17 +62,27 @@ pub(super) struct Incoming<K, V> {
 impl<K: Hash + Eq, V, S: BuildHasher> Core<K, V, S> {
     #[inline]
     pub(super) fn terms(&self, key: &K, value: &V, options: InsertOptions) -> Option<Terms> {
-        let charge = self.metering.charge::<(K, V)>(self.hooks.weigher.weigh(key, value));
+        let charge = self.metering.charge::<(K, V)>(self.hooks.scales.weigh(key, value));
         let lifetime = options.time_to_live.or_else(|| self.hooks.lifetime.as_ref()?(key, value));
         let lease = self.expiry.lease(lifetime)?;
-        Some(Terms { charge, lease, priority: options.priority })
+        Some(Terms { charge, lease, priority: options.priority, is_stray: false })
     }
 
     #[inline]
-    pub(super) fn incoming(&self, key: K, value: V, options: InsertOptions) -> Incoming<K, V> {
+    pub(super) fn incoming(
+        &self,
+        mut key: K,
+        mut value: V,
+        options: InsertOptions,
+    ) -> Incoming<K, V> {
         let hash = self.hash(&key);
         self.signposts[self.shard_of(hash)].prefetch::<(K, V)>(hash);
-        let terms = self.terms(&key, &value, options);
+        let mut terms = self.terms(&key, &value, options);
+        if self.places()
+            && let Some(terms) = &mut terms
+        {
+            self.place(hash, (Some(&mut key), Some(&mut value)), terms);
+        }
         Incoming { entry: Some((key, value)), hash, terms }
     }
 
@@ -116,7 +126,8 @@ impl<K: Hash + Eq, V, S: BuildHasher> super::Cache<K, V, S> {
     pub(crate) fn forgo(&self, key: &impl Hash, bytes: u64) {
         let (core, hash) = (&*self.core, self.core.hash(key));
         let charge = core.metering.charge::<(K, V)>(bytes);
-        let terms = Terms { charge, lease: Lease::ENDLESS, priority: Priority::default() };
+        let terms =
+            Terms { charge, lease: Lease::ENDLESS, priority: Priority::default(), is_stray: false };
         core.change(core.shard_of(hash), |shard, _| {
             shard.record(EventKind::Fill, hash, terms, Admission::TooLarge)
         });
@@ -181,11 +192,14 @@ impl<K: Hash + Eq, V, S: BuildHasher> Locked<'_, K, V, S> {
     ) -> Admission {
         let Incoming { ref mut entry, hash, terms } = *incoming;
         self.expire(EXPIRED_PER_WRITE, gone);
+        if terms.is_some_and(|terms| terms.is_stray) {
+            self.adopt_a_few(gone);
+        }
         if std::mem::needs_drop::<V>() {
             // The first match of the tag is nearly always the value to be replaced. Its trip to
             // memory then overlaps that of the key.
             let likely = self.table().find(hash, |_| true);
-            likely.inspect(|(_, (_, old))| self.core.hooks.weigher.expect_drop(old));
+            likely.inspect(|(_, (_, old))| self.core.hooks.scales.expect(old));
         }
         let present = entry.as_ref().and_then(|(key, _)| {
             self.overtake_load(hash, key, gone);
@@ -257,6 +271,7 @@ impl<K: Hash + Eq, V, S: BuildHasher> Locked<'_, K, V, S> {
         let admission = self.make_room(Need::Slot(terms), gone);
         if let Some(entry) = entry.take_if(|_| admission.is_admitted()) {
             let slot = self.insert(hash, entry, terms, earned);
+            self.place_box(slot);
             if present.is_some() {
                 self.touch_slot(slot);
             }

@@ -9,7 +9,8 @@
 use std::mem::MaybeUninit;
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::group::{Group, LANES, VACANT, prefetch};
+use super::group::{Group, LANES, VACANT};
+use crate::memory::prefetch;
 use crate::policy::{Disposal, Mark, Slot};
 
 /// The number of positions, which order the entries alike in tables of every size.
@@ -290,13 +291,23 @@ impl<T> Table<T> {
     /// Adds an entry that is not present, to a table that is not full.
     #[inline]
     pub(super) fn insert(&mut self, hash: u64, entry: T) -> Slot {
-        let (index, lane) = self.vacancy(Probe(hash));
         if Self::BOXED {
-            self.boxes[index * LANES + lane] = Some(Box::new(entry));
-        } else {
-            // SAFETY: the place is within the row, and vacant, so nothing is overwritten.
-            unsafe { self.place(index, lane).write(entry) };
+            return self.insert_box(hash, Box::new(entry));
         }
+        let (index, lane) = self.vacancy(Probe(hash));
+        // SAFETY: the place is within the row, and vacant, so nothing is overwritten.
+        unsafe { self.place(index, lane).write(entry) };
+        self.occupy(index, lane, hash)
+    }
+
+    fn insert_box(&mut self, hash: u64, entry: Box<T>) -> Slot {
+        let (index, lane) = self.vacancy(Probe(hash));
+        self.boxes[index * LANES + lane] = Some(entry);
+        self.occupy(index, lane, hash)
+    }
+
+    #[inline]
+    fn occupy(&mut self, index: usize, lane: usize, hash: u64) -> Slot {
         self.groups[index].tags[lane] = Probe(hash).tag();
         self.len += 1;
         join(index, lane)
@@ -322,14 +333,25 @@ impl<T> Table<T> {
     /// Removes an entry without correcting the spill counts, for a table that is being emptied.
     #[inline]
     pub(super) fn take(&mut self, slot: Slot) -> T {
+        if Self::BOXED {
+            return *self.take_box(slot);
+        }
+        let (index, lane) = self.vacate(slot);
+        // SAFETY: the slot was occupied, and is now marked vacant, so this is the only copy.
+        unsafe { self.place(index, lane).read() }
+    }
+
+    fn take_box(&mut self, slot: Slot) -> Box<T> {
+        self.vacate(slot);
+        self.boxes[slot as usize].take().expect("a tagged slot has a box")
+    }
+
+    #[inline]
+    fn vacate(&mut self, slot: Slot) -> (usize, usize) {
         let (index, lane) = self.occupied_slot(slot);
         self.groups[index].tags[lane] = VACANT;
         self.len -= 1;
-        if Self::BOXED {
-            return *self.boxes[slot as usize].take().expect("a tagged slot has a box");
-        }
-        // SAFETY: the slot was occupied, and is now marked vacant, so this is the only copy.
-        unsafe { self.place(index, lane).read() }
+        (index, lane)
     }
 
     /// Moves everything into `groups` groups, and returns each old slot's new number, or
@@ -346,7 +368,11 @@ impl<T> Table<T> {
         let (mut moved, mut hashes) = (vec![Slot::MAX; old.groups() * LANES], hashes.into_iter());
         for index in 0..old.groups() {
             for (slot, hash) in old.slots_in(index).zip(&mut hashes) {
-                let new_slot = self.insert(hash, old.take(slot));
+                // A box stays where it is, which may be in the cache's own pages.
+                let new_slot = match Self::BOXED {
+                    true => self.insert_box(hash, old.take_box(slot)),
+                    false => self.insert(hash, old.take(slot)),
+                };
                 self.set_mark(new_slot, old.mark(slot));
                 moved[slot as usize] = new_slot;
             }

@@ -86,8 +86,15 @@ impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
                     None
                 }
                 Update::Put(value) => {
-                    let (key, value) = &*incoming.entry.insert((key.take()?, value));
+                    let (key, value) = incoming.entry.insert((key.take()?, value));
                     incoming.terms = core.terms(key, value, InsertOptions::new());
+                    if let Some(terms) = incoming.terms.as_mut().filter(|_| core.places()) {
+                        gone.drop_later(core.place_in_section(
+                            hash,
+                            (Some(key), Some(value)),
+                            terms,
+                        ));
+                    }
                     copy = Some(value.clone());
                     let admitted = shard.store(&mut incoming, gone).is_admitted();
                     copy.take_if(|_| admitted)

@@ -5,13 +5,13 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::manual::ManualGovernor;
+use super::process::ProcessMemory;
 use super::settings::Settings;
 use super::{Governor, runner};
 use crate::Error;
+use crate::allocator::gate_is_installed;
 use crate::clock::{Clock, SharedClock};
-use crate::memory::{
-    ConfiguredLimit, LimitSource, MemorySource, SystemMemory, refuse_unasked_huge_pages,
-};
+use crate::memory::{ConfiguredLimit, LimitSource, MemorySource, refuse_unasked_huge_pages};
 
 /// The settings of a [`Governor`]. Made by [`Governor::builder`].
 #[derive(Clone)]
@@ -86,7 +86,7 @@ impl GovernorBuilder {
     }
 
     /// Takes readings from `source` in place of the kernel and jemalloc. `BELLOWS_LIMIT` is then
-    /// ignored.
+    /// ignored, and cached values stay in jemalloc's heap, where such a source can see them.
     pub fn memory_source(self, source: impl MemorySource) -> Self {
         Self { source: Some(Arc::new(source)), ..self }
     }
@@ -135,7 +135,8 @@ impl GovernorBuilder {
             history_window,
             tick,
             clock: self.clock,
-            source: self.source.unwrap_or_else(|| Arc::new(SystemMemory::new())),
+            places_values: self.source.is_none() && gate_is_installed(),
+            source: self.source.unwrap_or_else(|| Arc::new(ProcessMemory::new())),
         })
     }
 }

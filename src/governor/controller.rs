@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use super::decision::{Decision, Effort};
 use super::division::{Claim, Standing, total};
+use super::elastic::OwnPages;
 use super::estimate::{Estimate, Estimator, Observation};
 use super::history::History;
 use super::interest::TICKS_PER_REFRESH;
@@ -16,12 +17,18 @@ use super::settings::Settings;
 use super::shared::Shared;
 use super::snapshot::{Missing, Snapshot};
 use super::survey::{Eviction, Survey};
+use super::warning::{Warning, Warnings};
 use crate::allocator;
-use crate::memory::{Compactor, Reading, fork};
+use crate::heap::{self, Compactor};
+use crate::memory::{Reading, fork};
 
 /// Ends a tick whose work keeps renewing itself, such as a manual one on a source that never moves.
 const MOST_ROUNDS: usize = 4096;
 const MOST_REFRESHES_PER_TICK: u64 = 32;
+/// The slabs of dropped caches that are looked at in a tick without pressure.
+const ORPHANS_PER_TICK: usize = 32;
+/// The caches are asked for their warnings in one tick of this many.
+const TICKS_PER_INQUIRY: u64 = 8;
 
 pub(super) struct Controller {
     shared: Arc<Shared>,
@@ -39,6 +46,7 @@ pub(super) struct Controller {
     unpurged: Bytes,
     /// A purge in this tick returned nothing, so another would not either.
     purge_is_futile: bool,
+    warnings: Warnings,
     next_maintenance: Duration,
     maintenances: u64,
     ticks: u64,
@@ -79,6 +87,7 @@ impl Controller {
             evicted: 0,
             unpurged: 0,
             purge_is_futile: false,
+            warnings: Warnings::default(),
             next_maintenance: Duration::ZERO,
             maintenances: 0,
             ticks: 0,
@@ -123,7 +132,19 @@ impl Controller {
                     }
                 });
             }
+            fork::postponed(|| heap::release_orphans(ORPHANS_PER_TICK));
+            if self.maintenances % TICKS_PER_INQUIRY == 1 || self.shared.gate.is_none() {
+                self.inquire();
+            }
         }
+    }
+
+    fn inquire(&mut self) {
+        let mut names = Vec::new();
+        fork::postponed(|| self.shared.roster.list_immovable(&mut names));
+        let is_homeless = self.settings.places_values && self.shared.space.is_none();
+        let immovable = names.into_iter().map(|cache| Warning::ImmovableValues { cache });
+        self.warnings.set(immovable.chain(is_homeless.then_some(Warning::NoPagesOfTheirOwn)));
     }
 
     fn round(&mut self, outlook: &mut Outlook) -> Effort {
@@ -259,8 +280,7 @@ impl Controller {
             && estimate.compactable > lines.worth_returning()
             && over - estimate.purgeable > lines.worth_returning();
         if compacts {
-            self.compact(&estimate);
-            self.unpurged += estimate.compactable;
+            self.compact(&estimate, (over - estimate.purgeable).min(lines.slice()));
         }
 
         let purging = self.purger.in_flight() > 0;
@@ -287,14 +307,21 @@ impl Controller {
         if purging { Effort::AwaitingPurge } else { Effort::Idle }
     }
 
-    fn compact(&mut self, estimate: &Estimate) {
-        let roster = &self.shared.roster;
-        let mut compactor = Compactor::new(unsigned(estimate.live + estimate.fragmented));
+    /// Closes holes in the caches' own pages, and if that does not return `goal`, in jemalloc's.
+    fn compact(&mut self, estimate: &Estimate, goal: Bytes) {
+        let (roster, goal) = (&self.shared.roster, unsigned(goal.min(estimate.compactable)));
+        self.compactions += 1;
+        heap::release_orphans(usize::MAX);
+        if roster.evacuate(goal) > goal / 2 {
+            return;
+        }
+        let mut compactor =
+            Compactor::for_shared_heap(unsigned(estimate.live + estimate.fragmented));
         for member in roster.members() {
             roster.call(&member, |cache| cache.compact(&mut compactor));
         }
         self.last.compacted = Some((estimate.fragmented, estimate.compactable));
-        self.compactions += 1;
+        self.unpurged += estimate.compactable;
     }
 
     fn publish(&mut self, survey: &Survey<'_>, decision: Decision) {
@@ -319,6 +346,7 @@ impl Controller {
             caches: survey.snapshots(),
             pressure,
             missing: missing.into_iter().flatten().collect(),
+            warnings: self.warnings.current(),
             ticks: self.ticks,
             purges: self.purges,
             compactions: self.compactions,

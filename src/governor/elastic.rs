@@ -1,7 +1,9 @@
 //! All that the governor knows of a cache.
 
+use std::sync::Arc;
+
 use super::MissRatioCurve;
-use crate::memory::Compactor;
+use crate::heap::Compactor;
 
 /// Something that holds memory it can give back: a cache, a buffer pool, a free list.
 ///
@@ -91,4 +93,19 @@ pub trait Elastic: Send + Sync + 'static {
 
     /// Does housekeeping, such as dropping expired entries. It is called about once a tick.
     fn maintain(&self) {}
+
+    /// Only this crate can name the trait that this returns.
+    #[doc(hidden)]
+    fn own_pages(&self) -> Option<&dyn OwnPages> {
+        None
+    }
+}
+
+/// A member that keeps small values in pages of its own.
+pub trait OwnPages {
+    /// Closes holes until about `goal` bytes have gone back to the kernel, and returns how many did.
+    fn evacuate(&self, goal: u64) -> u64;
+
+    /// Adds the names of the caches whose values cannot move there.
+    fn list_immovable(&self, names: &mut Vec<Arc<str>>);
 }

@@ -42,7 +42,7 @@ pub struct ManualGovernor {
 
 impl ManualGovernor {
     pub(super) fn new(settings: Settings) -> Self {
-        let shared = Shared::new(settings.history_window, None);
+        let shared = Shared::new(&settings, None);
         let purger = Purger::Inline(Arc::clone(&settings.source));
         let mut controller = Controller::new(Arc::clone(&shared), settings, purger);
         controller.tick();

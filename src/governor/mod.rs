@@ -15,6 +15,7 @@ mod manual;
 mod pool;
 mod pool_state;
 mod pressure;
+mod process;
 mod purger;
 mod registration;
 mod reservation;
@@ -27,6 +28,7 @@ mod snapshot;
 mod survey;
 mod telemetry;
 mod untouched;
+mod warning;
 
 use std::fmt;
 use std::sync::Arc;
@@ -34,6 +36,7 @@ use std::sync::Arc;
 pub use builder::GovernorBuilder;
 pub use curve::MissRatioCurve;
 pub use elastic::Elastic;
+pub(crate) use elastic::OwnPages;
 pub(crate) use interest::check_factors;
 pub use manual::ManualGovernor;
 pub use pool::{Pool, PoolBuilder, PoolSnapshot};
@@ -42,8 +45,10 @@ pub use registration::Registration;
 pub use reservation::{Reservation, ReserveError};
 use shared::Shared;
 pub use snapshot::{CacheSnapshot, Missing, Reason, Snapshot};
+pub use warning::Warning;
 
 use crate::Error;
+use crate::heap::Space;
 
 /// Watches the process's memory, and sizes the caches registered with it to what is spare.
 ///
@@ -109,6 +114,11 @@ impl Governor {
     /// The most that the caches could ever hold.
     pub(crate) fn target(&self) -> u64 {
         self.shared().snapshot().target
+    }
+
+    /// Where its caches keep their small values, if they have pages of their own.
+    pub(crate) fn space(&self) -> Option<Arc<Space>> {
+        self.shared().space.clone()
     }
 
     fn new(shared: Arc<Shared>) -> Self {

@@ -157,8 +157,8 @@ impl Pool {
         self.state.snapshot()
     }
 
-    pub(crate) fn is_governed(&self) -> bool {
-        self.registration.is_some()
+    pub(crate) fn governor(&self) -> Option<&Governor> {
+        self.registration.as_ref()?.governor()
     }
 
     /// The most that the caches could ever hold.

@@ -7,9 +7,9 @@ use super::division::{Claim, divide, raise_by_gain, total};
 use super::interest::TICKS_PER_REFRESH;
 use super::roster::Roster;
 use super::survey::Survey;
-use super::{Elastic, MissRatioCurve, PoolSnapshot};
+use super::{Elastic, MissRatioCurve, OwnPages, PoolSnapshot};
 use crate::clock::{SharedClock, nanos};
-use crate::memory::Compactor;
+use crate::heap::Compactor;
 use crate::sync::Mutex;
 
 /// A fixed pool is divided again when this part of its budget has been inserted, or at the first
@@ -223,6 +223,10 @@ impl Elastic for PoolState {
         for member in self.roster.members() {
             self.roster.call(&member, |cache| cache.compact(compactor));
         }
+    }
+
+    fn own_pages(&self) -> Option<&dyn OwnPages> {
+        Some(&self.roster)
     }
 
     fn maintain(&self) {

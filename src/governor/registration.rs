@@ -89,6 +89,14 @@ impl Registration {
         self.host.roster().set_min_size(&self.member, bytes, self.ceiling())
     }
 
+    /// The governor that stands over it, directly or through a pool.
+    pub(super) fn governor(&self) -> Option<&Governor> {
+        match &self.host {
+            Host::Governor(governor) => Some(governor),
+            Host::Pool(pool) => pool.governor(),
+        }
+    }
+
     /// The most that the host could ever grant.
     pub(super) fn ceiling(&self) -> u64 {
         self.host.ceiling()

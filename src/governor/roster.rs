@@ -8,7 +8,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 use super::division::total;
-use super::elastic::Elastic;
+use super::elastic::{Elastic, OwnPages};
 use crate::Error;
 use crate::allocator::Section;
 use crate::sync::{Condvar, Mutex, per_thread};
@@ -145,6 +145,22 @@ impl Roster {
             self.panics.fetch_add(1, Relaxed);
         }
         result.ok()
+    }
+}
+
+impl OwnPages for Roster {
+    fn evacuate(&self, goal: u64) -> u64 {
+        self.members().iter().fold(0, |returned, member| {
+            let evacuate = |cache: &dyn Elastic| Some(cache.own_pages()?.evacuate(goal - returned));
+            let more = (returned < goal).then(|| self.call(member, evacuate)?).flatten();
+            returned + more.unwrap_or(0)
+        })
+    }
+
+    fn list_immovable(&self, names: &mut Vec<Arc<str>>) {
+        for member in self.members() {
+            self.call(&member, |cache| cache.own_pages().map(|pages| pages.list_immovable(names)));
+        }
     }
 }
 

@@ -59,7 +59,7 @@ pub(super) fn start(max_wait: Duration, settings: Settings) -> Result<Governor, 
     fork::watch();
     // Leaked, some 100 bytes a start: the allocator may be using it at any moment.
     let gate: &'static Gate = Box::leak(Box::new(Gate::new(max_wait)));
-    let (shared, tick) = (Shared::new(settings.history_window, Some(gate)), settings.tick);
+    let (shared, tick) = (Shared::new(&settings, Some(gate)), settings.tick);
     let purger = Purger::spawn(Arc::clone(&settings.source), tick).map_err(Error::Spawn)?;
     let mut controller = Controller::new(Arc::clone(&shared), settings, purger);
     controller.tick();

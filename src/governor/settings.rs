@@ -13,6 +13,9 @@ pub(super) struct Settings {
     pub(super) tick: Duration,
     pub(super) clock: SharedClock,
     pub(super) source: Arc<dyn MemorySource>,
+    /// The caches should have pages of their own. That takes our allocator, and a source that
+    /// counts those pages.
+    pub(super) places_values: bool,
 }
 
 impl Settings {

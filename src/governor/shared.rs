@@ -1,13 +1,14 @@
 //! The state that a governor's handles share with whoever runs its ticks.
 
 use std::sync::Arc;
-use std::time::Duration;
 
 use super::ledger::Ledger;
 use super::pressure::Pressure;
 use super::roster::Roster;
+use super::settings::Settings;
 use super::snapshot::Snapshot;
 use crate::allocator::{Gate, Section};
+use crate::heap::Space;
 use crate::sync::{Mutex, Watch};
 
 /// Each lock here is a leaf: no other is taken, and no user code runs, while it is held.
@@ -20,16 +21,19 @@ pub(super) struct Shared {
     pub(super) pressure: Arc<Watch<Option<Pressure>>>,
     /// A manual governor has none.
     pub(super) gate: Option<&'static Gate>,
+    /// Where the caches keep their small values, if not in the shared heap.
+    pub(super) space: Option<Arc<Space>>,
 }
 
 impl Shared {
-    pub(super) fn new(history_window: Duration, gate: Option<&'static Gate>) -> Arc<Self> {
+    pub(super) fn new(settings: &Settings, gate: Option<&'static Gate>) -> Arc<Self> {
         Arc::new(Self {
             roster: Roster::default(),
-            ledger: Mutex::new(Ledger::new(history_window)),
+            ledger: Mutex::new(Ledger::new(settings.history_window)),
             snapshot: Mutex::new(Arc::new(Snapshot::blank())),
             pressure: Arc::new(Watch::new(Some(Pressure::Normal))),
             gate,
+            space: settings.places_values.then(Space::of_process).flatten().cloned(),
         })
     }
 

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::pressure::Pressure;
+use super::warning::Warning;
 use crate::memory::Reading;
 
 /// The governor's view at its last decision. Sizes are in bytes.
@@ -35,6 +36,8 @@ pub struct Snapshot {
     pub pressure: Pressure,
     /// What the governor has to do without. Empty under [`Allocator`](crate::Allocator).
     pub missing: Vec<Missing>,
+    /// What weakens the promise to stay under the limit, each with its remedy.
+    pub warnings: Vec<Warning>,
     /// Ticks so far.
     pub ticks: u64,
     /// Purges so far.
@@ -142,6 +145,7 @@ impl Snapshot {
             reason: Reason::Demand,
             pressure: Pressure::Normal,
             missing: Vec::new(),
+            warnings: Vec::new(),
             ticks: 0,
             purges: 0,
             compactions: 0,

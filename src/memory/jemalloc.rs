@@ -2,6 +2,7 @@
 #![allow(unsafe_code)]
 
 use std::alloc::Layout;
+use std::cell::Cell;
 use std::ffi::{CStr, c_uint, c_void};
 use std::ptr;
 use std::sync::LazyLock;
@@ -59,8 +60,9 @@ struct Controls {
     large_made: Control<(), u64>,
     large_freed: Control<(), u64>,
     purge: Control<(), ()>,
-    thread_allocated: Control<(), u64>,
-    thread_freed: Control<(), u64>,
+    /// The addresses of the calling thread's two counters.
+    thread_allocated: Control<(), *const u64>,
+    thread_freed: Control<(), *const u64>,
     swap_thread_cache: Control<bool, bool>,
     swap_thread_arena: Control<c_uint, c_uint>,
     arena_of: Control<*const c_void, c_uint>,
@@ -79,8 +81,8 @@ static CONTROLS: LazyLock<Controls> = LazyLock::new(|| unsafe {
         large_made: Control::new(c"stats.arenas.4096.large.nmalloc"),
         large_freed: Control::new(c"stats.arenas.4096.large.ndalloc"),
         purge: Control::new(c"arena.4096.purge"),
-        thread_allocated: Control::new(c"thread.allocated"),
-        thread_freed: Control::new(c"thread.deallocated"),
+        thread_allocated: Control::new(c"thread.allocatedp"),
+        thread_freed: Control::new(c"thread.deallocatedp"),
         swap_thread_cache: Control::new(c"thread.tcache.enabled"),
         swap_thread_arena: Control::new(c"thread.arena"),
         arena_of: Control::new(c"arenas.lookup"),
@@ -100,12 +102,12 @@ static GEOMETRY: LazyLock<Geometry> = LazyLock::new(|| {
     Geometry { page, padding: if CONTROLS.padded.call(()) == Some(true) { page } else { 0 } }
 });
 
-pub(super) fn page_size() -> usize {
+pub(crate) fn page_size() -> usize {
     GEOMETRY.page
 }
 
 /// Smaller allocations share slabs; these get pages of their own.
-pub(super) fn is_large(bytes: usize) -> bool {
+pub(crate) fn is_large(bytes: usize) -> bool {
     bytes >= 4 * GEOMETRY.page
 }
 
@@ -134,10 +136,10 @@ fn size_class(bytes: usize) -> u64 {
 }
 
 /// Whether Rust's allocations go to the jemalloc that this crate links.
-pub(super) fn is_global_allocator() -> bool {
-    let before = CONTROLS.thread_allocated.call(());
-    drop(std::hint::black_box(Box::new(0u64)));
-    CONTROLS.thread_allocated.call(()) != before
+pub(crate) fn is_global_allocator() -> bool {
+    let before = freed_by_this_thread();
+    let _probe = std::hint::black_box(Box::new(0u64));
+    freed_by_this_thread() != before
 }
 
 /// The bytes in pages that hold anything. Far cheaper than [`heap_stats`].
@@ -158,8 +160,18 @@ pub(super) fn purge() {
     CONTROLS.purge.call(());
 }
 
-pub(super) fn freed_by_this_thread() -> Option<i64> {
-    Some(CONTROLS.thread_freed.call(())?.wrapping_sub(CONTROLS.thread_allocated.call(())?) as i64)
+/// What this thread has freed less what it has allocated.
+pub(crate) fn freed_by_this_thread() -> Option<i64> {
+    thread_local! {
+        static COUNTERS: Cell<Option<[*const u64; 2]>> = const { Cell::new(None) };
+    }
+    if COUNTERS.get().is_none() {
+        COUNTERS.set(Some([CONTROLS.thread_freed.call(())?, CONTROLS.thread_allocated.call(())?]));
+    }
+    // SAFETY: the counters are in this thread's own storage, and only this thread writes them.
+    // Volatile, since the compiler takes an allocation to write nothing that a program can see.
+    let [freed, allocated] = COUNTERS.get()?.map(|counter| unsafe { counter.read_volatile() });
+    Some(freed.wrapping_sub(allocated) as i64)
 }
 
 /// Switches this thread's cache of free blocks on or off, and returns the earlier state.
@@ -168,7 +180,7 @@ pub(crate) fn swap_thread_cache(enabled: bool) -> Option<bool> {
 }
 
 /// Makes this thread allocate from `arena`, and returns the earlier one.
-pub(super) fn swap_thread_arena(arena: u32) -> Option<u32> {
+pub(crate) fn swap_thread_arena(arena: u32) -> Option<u32> {
     CONTROLS.swap_thread_arena.call(arena)
 }
 
@@ -187,15 +199,15 @@ pub(crate) fn in_arena_of<R>(neighbour: *const u8, work: impl FnOnce() -> R) -> 
 
 /// A run of pages that jemalloc cuts into regions of one size.
 #[derive(Clone, Copy, Debug)]
-pub(super) struct Slab {
-    pub(super) arena: u32,
-    pub(super) bytes: usize,
-    pub(super) regions: usize,
-    pub(super) free: usize,
+pub(crate) struct Slab {
+    pub(crate) arena: u32,
+    pub(crate) bytes: usize,
+    pub(crate) regions: usize,
+    pub(crate) free: usize,
 }
 
 /// The slab in which `value` lies, if it lies in one.
-pub(super) fn slab_of<T: ?Sized>(value: &T) -> Option<Slab> {
+pub(crate) fn slab_of<T: ?Sized>(value: &T) -> Option<Slab> {
     if size_of_val(value) == 0 {
         return None;
     }

@@ -1,7 +1,7 @@
 //! The few calls into the C library.
 #![allow(unsafe_code)]
 
-pub(super) fn physical_memory() -> Option<u64> {
+pub(crate) fn physical_memory() -> Option<u64> {
     // SAFETY: `sysconf` takes any number and touches no memory of ours.
     let (pages, size) =
         unsafe { (libc::sysconf(libc::_SC_PHYS_PAGES), libc::sysconf(libc::_SC_PAGESIZE)) };
@@ -25,10 +25,7 @@ pub(super) fn on_fork(before: extern "C" fn(), parent: extern "C" fn(), child: e
 /// Frees `array` and returns its whole pages to the kernel at once, where an allocator would keep
 /// them for seconds.
 pub(crate) fn free_and_return<T>(mut array: Box<[T]>) {
-    /// A multiple of every page size in use.
-    const PAGE: usize = 64 << 10;
-    // SAFETY: `sysconf` takes any number and touches no memory of ours.
-    let page = usize::try_from(unsafe { libc::sysconf(libc::_SC_PAGESIZE) }).unwrap_or(PAGE);
+    let page = super::mapping::page_size();
     let (start, bytes) = (array.as_mut_ptr().cast::<u8>(), size_of_val(&*array));
     let skipped = start.align_offset(page);
     if !std::mem::needs_drop::<T>() && bytes >= 2 * page && skipped < page {

@@ -84,7 +84,7 @@ impl Reading {
     }
 }
 
-/// What the allocator holds, in bytes.
+/// What the allocator holds, in bytes. It includes the pages of the governed caches.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct HeapStats {
@@ -100,6 +100,14 @@ impl HeapStats {
     /// The three figures, in the order of the fields.
     pub fn new(allocated: u64, fragmented: u64, purgeable: u64) -> Self {
         Self { allocated, fragmented, purgeable }
+    }
+
+    pub(super) fn plus(self, other: Self) -> Self {
+        Self {
+            allocated: self.allocated + other.allocated,
+            fragmented: self.fragmented + other.fragmented,
+            purgeable: self.purgeable + other.purgeable,
+        }
     }
 }
 

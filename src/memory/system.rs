@@ -5,7 +5,7 @@ use std::sync::{Mutex, PoisonError};
 
 use super::cgroup::Cgroups;
 use super::sysfile::{SysFile, fields, sum};
-use super::{HeapStats, LimitSource, MemorySource, Reading, jemalloc, libc_calls};
+use super::{HeapStats, LimitSource, Reading, jemalloc, libc_calls};
 
 /// Refreshing jemalloc's statistics is most of what an idle governor costs. While no page comes or
 /// goes, they are reused this many times.
@@ -36,13 +36,12 @@ impl SystemMemory {
             uses_jemalloc: jemalloc::is_global_allocator(),
         }
     }
-}
 
-impl MemorySource for SystemMemory {
-    fn read(&self) -> Reading {
+    /// `own_pages` gives the figures of a second heap, which are added to jemalloc's.
+    pub(crate) fn read(&self, own_pages: fn() -> HeapStats) -> Reading {
         let (kernel, last) = &mut *self.state.lock().unwrap_or_else(PoisonError::into_inner);
-        let Some((freed, active)) = self.freed_by_this_thread().zip(jemalloc::active_bytes())
-        else {
+        let freed = self.uses_jemalloc.then(jemalloc::freed_by_this_thread).flatten();
+        let Some((freed, active)) = freed.zip(jemalloc::active_bytes()) else {
             return kernel.read(None);
         };
         if let Some(last) = last
@@ -51,25 +50,26 @@ impl MemorySource for SystemMemory {
             && last.freed.abs_diff(freed) < STILL
         {
             last.reuses += 1;
-            let reading = kernel.read(Some(last.heap));
+            let reading = kernel.read(Some(last.heap.plus(own_pages())));
             if reading.resident.abs_diff(last.resident) < STILL {
                 return reading;
             }
         }
         // The heap comes first. A purge between the two then understates demand for a moment,
         // which the history's peak ignores, where the other order would overstate it for a window.
-        let reading = kernel.read(jemalloc::heap_stats());
+        let heap = jemalloc::heap_stats();
+        let reading = kernel.read(heap.map(|heap| heap.plus(own_pages())));
         let resident = reading.resident;
-        *last = reading.heap.map(|heap| Refresh { heap, active, freed, resident, reuses: 0 });
+        *last = heap.map(|heap| Refresh { heap, active, freed, resident, reuses: 0 });
         reading
     }
 
-    fn purge(&self) {
+    pub(crate) fn purge(&self) {
         if self.uses_jemalloc { jemalloc::purge() } else { libc_calls::trim_heap() }
     }
 
-    fn freed_by_this_thread(&self) -> Option<i64> {
-        self.uses_jemalloc.then(jemalloc::freed_by_this_thread).flatten()
+    pub(crate) fn uses_jemalloc(&self) -> bool {
+        self.uses_jemalloc
     }
 }
 

@@ -10,7 +10,8 @@ use bytes::{Buf, Bytes};
 use super::fetch::fetch;
 use super::key::{Object, Page, PageKey, PageRef};
 use super::{AsyncSource, CacheMode, ObjectInfo, PageCache};
-use crate::cache::{Claim, Injection, Ticket, prefetch};
+use crate::cache::{Claim, Injection, Ticket};
+use crate::memory::prefetch;
 use crate::{DefaultHashBuilder, InsertOptions};
 
 const PREFETCHED: usize = 1024;
@@ -244,7 +245,8 @@ impl<S: AsyncSource> AsyncReader<S> {
         for (place, (ticket, bytes)) in (0..).zip(tickets.into_iter().zip(&blocks)) {
             let (ahead, bytes) = (place >= wanted, bytes.clone());
             in_flight.shrink(bytes.len() as u64);
-            let stored = ticket.fulfil(&Page { bytes, unread: ahead.into() }, InsertOptions::new());
+            let stored =
+                ticket.fulfil(&mut Page { bytes, unread: ahead.into() }, InsertOptions::new());
             pages
                 .stats
                 .lookahead_wasted

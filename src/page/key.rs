@@ -57,6 +57,9 @@ impl Weigh for PageKey {
             .iter()
             .sum()
     }
+
+    /// The identity is shared by all the blocks of a file, so there is nothing to move.
+    fn compact(&mut self, _: &mut Compactor) {}
 }
 
 #[derive(Debug)]

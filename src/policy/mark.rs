@@ -28,6 +28,8 @@ pub(crate) struct Mark(pub(crate) u8);
 const USES: u8 = 0b11;
 /// The owner's own bit, which policies carry along: the entry has a deadline.
 const TIMED: u8 = 1 << 7;
+/// Likewise: a part of the entry has not reached the cache's own pages yet.
+const STRAY: u8 = 1 << 6;
 const QUEUE_SHIFT: u8 = 2;
 const QUEUE: u8 = 0b11 << QUEUE_SHIFT;
 const PRIORITY_SHIFT: u8 = 4;
@@ -66,6 +68,16 @@ impl Mark {
     #[inline]
     pub(crate) fn timed(self, timed: bool) -> Self {
         Self(self.0 & !TIMED | if timed { TIMED } else { 0 })
+    }
+
+    #[inline]
+    pub(crate) fn is_stray(self) -> bool {
+        self.0 & STRAY != 0
+    }
+
+    #[inline]
+    pub(crate) fn stray(self, stray: bool) -> Self {
+        Self(self.0 & !STRAY | if stray { STRAY } else { 0 })
     }
 
     #[inline]

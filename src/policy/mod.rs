@@ -91,7 +91,7 @@ pub(crate) type Slot = u32;
 /// What the owner of the entries keeps on the policy's behalf.
 ///
 /// The owner guarantees that a slot's weight changes only through [`Evictor::reweigh`], and that
-/// it changes a mark only by [`Mark::used`] and [`Mark::timed`].
+/// it changes a mark only by [`Mark::used`], [`Mark::timed`] and [`Mark::stray`].
 pub(crate) trait Slots {
     fn mark(&self, slot: Slot) -> Mark;
     fn set_mark(&self, slot: Slot, mark: Mark);

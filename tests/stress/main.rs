@@ -1,19 +1,20 @@
 //! Every value is checked against its key while resizing, compaction, expiry and injection run.
 //!
-//! `scripts/sanitize` runs this under the sanitizers, with the system's allocator so that they see
-//! each block. Nothing is worth moving there, so [`Checked`] also moves itself on every pass.
+//! `scripts/sanitize` runs this under the sanitizers. `Allocator` then takes from the system's
+//! allocator in jemalloc's place, so that they see each block. Nothing is worth moving within that
+//! heap, so [`Checked`] also moves itself on every pass.
 
+use std::collections::HashMap;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 use bellows_cache::{
-    Cache, Compactor, Governor, HeapStats, ManualClock, MemorySource, Policy, Reading, Update,
-    Weigh,
+    Cache, Compactor, Governor, HeapStats, ManualClock, MemorySource, Policy, Pool, Reading,
+    Update, Weigh,
 };
 use rand::{Rng, SeedableRng, rngs::SmallRng};
 
-#[cfg(not(bellows_sanitize))]
 #[global_allocator]
 static ALLOC: bellows_cache::Allocator = bellows_cache::Allocator::new();
 
@@ -25,16 +26,18 @@ static ALIVE: AtomicU64 = AtomicU64::new(0);
 static MOVES: AtomicU64 = AtomicU64::new(0);
 
 /// `N` words inline and some on the heap, all made from the key.
-struct Checked<const N: usize>([u64; N], Arc<[u64]>, Box<u64>);
+struct Checked<const N: usize>([u64; N], Arc<[u64]>, Box<u64>, HashMap<Box<u64>, u64>);
 
 impl<const N: usize> Checked<N> {
     fn new(key: u64) -> Self {
         ALIVE.fetch_add(1, Relaxed);
-        Self([key; N], vec![!key; 1 + key as usize % 40].into(), Box::new(key))
+        let map = (0..key % 3).map(|n| (Box::new(n), key)).collect();
+        Self([key; N], vec![!key; 1 + key as usize % 40].into(), Box::new(key), map)
     }
 
     fn check(&self, key: u64) {
         assert!(self.0 == [key; N] && *self.2 == key);
+        assert!((0..key % 3).all(|n| self.3[&n] == key));
         assert!(self.1.len() == 1 + key as usize % 40 && self.1.iter().all(|word| *word == !key));
     }
 }
@@ -42,7 +45,7 @@ impl<const N: usize> Checked<N> {
 impl<const N: usize> Clone for Checked<N> {
     fn clone(&self) -> Self {
         ALIVE.fetch_add(1, Relaxed);
-        Self(self.0, Arc::clone(&self.1), self.2.clone())
+        Self(self.0, Arc::clone(&self.1), self.2.clone(), self.3.clone())
     }
 }
 
@@ -55,12 +58,13 @@ impl<const N: usize> Drop for Checked<N> {
 
 impl<const N: usize> Weigh for Checked<N> {
     fn heap_size(&self) -> u64 {
-        self.1.heap_size() + self.2.heap_size()
+        self.1.heap_size() + self.2.heap_size() + self.3.heap_size()
     }
 
     fn compact(&mut self, compactor: &mut Compactor) {
         self.1.compact(compactor);
         self.2 = self.2.clone();
+        self.3.compact(compactor);
         MOVES.fetch_add(1, Relaxed);
     }
 }
@@ -131,6 +135,31 @@ fn stress<const N: usize>(policy: Policy, injection: f64) {
     assert!(cache.usage() <= cache.capacity() && ALIVE.load(Relaxed) == cache.len() as u64);
 }
 
+/// With the real source of readings, the values live in the caches' own pages. The pool's size
+/// moves, so zones are cut and evacuated while other threads allocate from them and free to them.
+fn stress_own_pages<const N: usize>() {
+    let governor = Governor::builder().manual().unwrap();
+    let pool = Pool::builder().governor(&governor).max_size(1_000_000).build().unwrap();
+    let cache = Cache::<u64, Checked<N>>::builder().pool(&pool).shard_bits(2);
+    let cache = cache.eviction_listener(|key, value, _| value.check(*key)).build().unwrap();
+    let mut random = SmallRng::seed_from_u64(0);
+    std::thread::scope(|scope| {
+        let cache = &cache;
+        let workers: Vec<_> =
+            (1..=THREADS).map(|seed| scope.spawn(move || work(cache, seed))).collect();
+        while !workers.iter().all(|worker| worker.is_finished()) {
+            pool.set_max_size(random.random_range(20_000..1_000_000)).unwrap();
+            assert_eq!(governor.step().panics, 0);
+        }
+        workers.into_iter().for_each(|worker| worker.join().unwrap());
+    });
+    assert!(cache.stats().evictions.memory_pressure > 0);
+    let survivors: Vec<_> = (0..KEYS).filter_map(|key| Some((key, cache.remove(&key)?))).collect();
+    drop(cache);
+    assert_eq!(governor.step().warnings, []);
+    survivors.into_iter().for_each(|(key, value)| value.check(key));
+}
+
 #[test]
 fn every_value_matches_its_key_and_is_dropped_once() {
     // Injection makes lookups lock, so the shared path is run without it.
@@ -140,5 +169,7 @@ fn every_value_matches_its_key_and_is_dropped_once() {
         stress::<1>(policy, injection);
     }
     stress::<20>(Policy::Clock, 0.0);
+    stress_own_pages::<1>();
+    stress_own_pages::<20>();
     assert_eq!(ALIVE.load(Relaxed), 0);
 }

@@ -12,6 +12,7 @@ mod governor;
 mod hard_cases;
 mod listener;
 mod loading;
+mod own_pages;
 mod page;
 mod pins;
 mod pools;
@@ -20,10 +21,12 @@ mod real_bytes;
 mod reservations;
 #[cfg(feature = "serde")]
 mod settings;
+mod shared_heap;
 mod squeeze;
 mod traces;
 mod updates;
 mod user_code;
+mod weighing;
 
 #[global_allocator]
 static ALLOC: bellows_cache::Allocator = bellows_cache::Allocator::new();

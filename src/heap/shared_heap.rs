@@ -1,13 +1,13 @@
-//! Choosing which allocations to move so that whole pages come free.
+//! Choosing which allocations in jemalloc's heap to move, so that whole pages come free.
+//!
+//! This serves what is not in a zone: caches of another make, values that are still shared, and
+//! every value when the caches have no pages of their own.
 //!
 //! Small values share slabs, and eviction leaves holes in nearly all of them. jemalloc fills the
 //! oldest slab with a hole first, so reallocating the contents of the sparsest slabs empties those
 //! and fills the rest.
 
-use std::fmt;
-use std::marker::PhantomData;
-
-use super::jemalloc::{self, Slab};
+use crate::memory::jemalloc::{self, Slab};
 
 /// Slabs seen of one class before its cut-off is fixed.
 const SAMPLE: usize = 64;
@@ -15,11 +15,9 @@ const SAMPLE: usize = 64;
 const OVERREACH: f64 = 2.5;
 const LARGEST_MEMO: u64 = 1 << 20;
 
-/// Says which allocations are worth moving during a compaction.
-///
-/// The governor hands one to [`Weigh::compact`](crate::Weigh::compact). While it exists, this
-/// thread's allocations bypass jemalloc's thread cache.
-pub struct Compactor {
+/// Finds jemalloc's sparsest slabs. While it exists, this thread's allocations bypass the thread
+/// cache, so it must be dropped on the thread that made it.
+pub(super) struct SparseSlabs {
     /// Pages whose slab stays, by page number. Asking jemalloc costs two cache misses, and most
     /// pages hold dozens of entries.
     staying: Box<[u32]>,
@@ -28,8 +26,6 @@ pub struct Compactor {
     arena: Option<u32>,
     own_arena: Option<u32>,
     had_thread_cache: bool,
-    /// It changes settings of the thread that made it.
-    not_send: PhantomData<*const ()>,
 }
 
 /// The slabs of one arena and region size.
@@ -40,9 +36,9 @@ struct Class {
     cutoff: Option<usize>,
 }
 
-impl Compactor {
+impl SparseSlabs {
     /// Prepares for a heap of about `heap_bytes`.
-    pub(crate) fn new(heap_bytes: u64) -> Self {
+    pub(super) fn new(heap_bytes: u64) -> Self {
         let page = jemalloc::page_size();
         let pages = (heap_bytes / page as u64).clamp(1, LARGEST_MEMO).next_power_of_two();
         Self {
@@ -53,15 +49,11 @@ impl Compactor {
             own_arena: None,
             // A thread cache would hand the block just freed straight back.
             had_thread_cache: jemalloc::swap_thread_cache(false) == Some(true),
-            not_send: PhantomData,
         }
     }
 
-    /// Whether the heap allocation that holds `contents` should be replaced by a fresh one.
-    ///
-    /// If so, allocate the copy at once and on this thread, and free the original afterwards.
-    /// Memory that is not jemalloc's is never worth moving.
-    pub fn should_move<T: ?Sized>(&mut self, contents: &T) -> bool {
+    /// Whether `contents` lie in a sparse slab. If so, this thread now allocates from its arena.
+    pub(super) fn hold<T: ?Sized>(&mut self, contents: &T) -> bool {
         let bytes = size_of_val(contents);
         if bytes == 0 || jemalloc::is_large(bytes) {
             return false;
@@ -126,7 +118,7 @@ fn cutoff(holes: &mut [usize], regions: usize) -> usize {
     1
 }
 
-impl Drop for Compactor {
+impl Drop for SparseSlabs {
     fn drop(&mut self) {
         if let Some(arena) = self.own_arena {
             jemalloc::swap_thread_arena(arena);
@@ -134,11 +126,5 @@ impl Drop for Compactor {
         if self.had_thread_cache {
             jemalloc::swap_thread_cache(true);
         }
-    }
-}
-
-impl fmt::Debug for Compactor {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Compactor").finish_non_exhaustive()
     }
 }

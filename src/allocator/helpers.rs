@@ -1,0 +1,49 @@
+//! Lending the governor the cores of the threads that wait for it.
+//!
+//! A waiting thread is inside the allocator, where it cannot run a value's destructor. So the
+//! governor starts a thread in its place.
+
+use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
+use std::sync::LazyLock;
+use std::sync::atomic::{AtomicI64, AtomicUsize, Ordering::Relaxed};
+
+use super::account::{become_governor, is_governor};
+use super::global::current_gate;
+use crate::heap;
+use crate::memory::threads;
+use crate::sync::Mutex;
+
+/// More than this gain little, since releasing pages takes locks in the kernel.
+const MOST_HELPERS: usize = 7;
+
+/// How many threads could help this one now without taking a core from the program.
+pub(crate) fn available() -> usize {
+    static CORES: LazyLock<usize> =
+        LazyLock::new(|| std::thread::available_parallelism().map_or(1, usize::from));
+    let gate = current_gate().filter(|_| is_governor());
+    gate.map_or(0, |gate| gate.waiting().min(*CORES - 1).min(MOST_HELPERS))
+}
+
+/// Runs `work` on each task, on this thread and up to `threads - 1` others. What the others free is
+/// counted as freed by this one.
+pub(crate) fn share<T: Sync>(tasks: &[T], threads: usize, work: impl Fn(&T) + Sync) {
+    let next = AtomicUsize::new(0);
+    let drain = || std::iter::from_fn(|| tasks.get(next.fetch_add(1, Relaxed))).for_each(&work);
+    let helpers = threads.min(tasks.len()).saturating_sub(1);
+    if helpers == 0 {
+        return drain();
+    }
+    let (allocated, panic) = (AtomicI64::new(0), Mutex::new(None));
+    let help = || {
+        become_governor();
+        match catch_unwind(AssertUnwindSafe(|| heap::net_allocated(drain).1)) {
+            Ok(bytes) => _ = allocated.fetch_add(bytes, Relaxed),
+            Err(payload) => *panic.lock() = Some(payload),
+        }
+    };
+    threads::run_beside(helpers, &help, drain);
+    heap::credit_freed(-allocated.load(Relaxed));
+    if let Some(payload) = panic.lock().take() {
+        resume_unwind(payload);
+    }
+}

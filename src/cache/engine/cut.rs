@@ -1,0 +1,146 @@
+//! Giving memory back zone by zone.
+//!
+//! Evicting a little from every shard leaves a few holes in every page, and closing those means
+//! visiting the whole cache. So a cut takes much from a few zones and evacuates each at once. Its
+//! cost follows the bytes returned, and the first pages go back after one zone. Later inserts even
+//! the shards out again.
+
+use std::hash::{BuildHasher, Hash};
+use std::ops::Range;
+use std::sync::atomic::Ordering::Relaxed;
+
+use super::placement::Placement;
+use crate::allocator::{helpers, report_progress};
+use crate::cache::budget::Unit;
+use crate::cache::core::Core;
+use crate::cache::locked::Locked;
+use crate::cache::resize::EVICTION_BATCH;
+use crate::cache::stats::RemovalCause;
+
+/// The part of a zone that a small cut takes. Shards may differ by this much anyway, so it costs
+/// next to no hits.
+const SHALLOWEST: f64 = 1.0 / 8.0;
+/// The part that a large cut takes. Deeper is faster, but evicts warmer entries.
+const DEEPEST: f64 = 0.6;
+/// A cut goes this many times as deep into its zones as it would into the whole cache.
+const CONCENTRATION: f64 = 12.0;
+/// A zone is evacuated once this part of it is free. Until then, the next cut goes on with it.
+const READY_TO_EVACUATE: usize = 10;
+/// With less than this part of the cache in zones, evictions free whole pages by themselves.
+const LEAST_PLACED: u64 = 8;
+
+/// One zone's shards, and the bytes that they hold or should be left with.
+type Quota = (Range<usize>, u64);
+
+impl<K: Hash + Send + Sync, V: Send + Sync, S: BuildHasher + Sync> Core<K, V, S> {
+    /// Evicts about what is over the capacity, and returns its pages.
+    pub(in crate::cache) fn cut_by_zones(&self, placement: &Placement) {
+        let over = self.budget.room(Unit::Bytes).min(0).unsigned_abs();
+        if over == 0 || placement.zones.resident() < self.budget.used(Unit::Bytes) / LEAST_PLACED {
+            return;
+        }
+        let size = |shards: Range<usize>| shards.map(|index| self.size_hint(index)).sum();
+        let sizes = placement.zones.groups().map(|shards| (shards.clone(), size(shards))).collect();
+        let threads = 1 + helpers::available();
+        let quotas = plan(sizes, over, placement.open_cut.load(Relaxed), threads);
+        helpers::share(&quotas, threads, |(shards, left)| {
+            let held = size(shards.clone()).max(1);
+            for index in shards.clone() {
+                let share = u128::from(*left) * u128::from(self.size_hint(index));
+                self.cut_shard(index, (share / u128::from(held)) as u64);
+            }
+            let is_ready = placement.zones.occupancy(shards.clone()).is_free_by(READY_TO_EVACUATE);
+            placement.open_cut.store(if is_ready { usize::MAX } else { shards.start }, Relaxed);
+            if is_ready {
+                self.evacuate_zone(placement, shards.clone());
+            }
+        });
+    }
+
+    /// Evicts until the shard costs `goal` bytes, and rebuilds its table once at most.
+    fn cut_shard(&self, index: usize, goal: u64) {
+        const CAUSE: RemovalCause = RemovalCause::MemoryPressure;
+        let (mut gone, mut is_trimmed) = (self.departures(), false);
+        loop {
+            let mut shard = Locked::new(self, index);
+            let mut is_done = false;
+            for _ in 0..EVICTION_BATCH {
+                let cost = if is_trimmed { shard.cost().bytes } else { shard.cost_once_trimmed() };
+                is_done = cost <= goal || !shard.evict_without_trimming(CAUSE, &mut gone);
+                if is_done {
+                    shard.trim_after_eviction();
+                    break;
+                }
+            }
+            drop(shard);
+            gone.flush();
+            report_progress();
+            if is_done && std::mem::replace(&mut is_trimmed, true) {
+                return;
+            }
+        }
+    }
+}
+
+/// Picks the zones that give `over` bytes between them, from the `sizes` of all. `open` is the first
+/// shard of one that should be among them.
+fn plan(mut sizes: Vec<Quota>, over: u64, open: usize, threads: usize) -> Vec<Quota> {
+    let total = sizes.iter().map(|(_, size)| size).sum::<u64>().max(1) as f64;
+    let depth = (over as f64 / total * CONCENTRATION).clamp(SHALLOWEST, DEEPEST);
+    let mean = total / sizes.len() as f64;
+    // A zone that cannot be evacuated, or never fills up again, must not be cut for ever.
+    let goes_on = |(shards, size): &Quota| {
+        shards.start == open && *size as f64 > mean * (1.0 - 2.0 * SHALLOWEST)
+    };
+    sizes.sort_by_key(|quota| std::cmp::Reverse((goes_on(quota), quota.1)));
+    let (mut count, mut held) = (0, 0);
+    for (_, size) in &sizes {
+        let is_enough = held as f64 * depth >= over as f64;
+        let leaves_threads_idle =
+            count % threads != 0 && held as f64 * 2.0 * SHALLOWEST < over as f64;
+        if is_enough && !leaves_threads_idle {
+            break;
+        }
+        (count, held) = (count + 1, held + size);
+    }
+    sizes.truncate(count);
+    let kept = u128::from(held.saturating_sub(over));
+    for (_, size) in &mut sizes {
+        *size = (u128::from(*size) * kept / u128::from(held.max(1))) as u64;
+    }
+    sizes
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const NONE: usize = usize::MAX;
+
+    fn left(sizes: &[u64], over: u64, open: usize, threads: usize) -> Vec<(usize, u64)> {
+        let sizes = sizes.iter().enumerate().map(|(zone, &size)| (zone..zone + 1, size)).collect();
+        plan(sizes, over, open, threads).iter().map(|(zone, left)| (zone.start, *left)).collect()
+    }
+
+    #[test]
+    fn a_cut_falls_on_as_few_of_the_fullest_zones_as_its_size_allows() {
+        let sizes = [1000, 1100, 1000, 900];
+        assert_eq!(left(&sizes, 20, NONE, 1), [(1, 1080)]);
+        assert_eq!(left(&sizes, 600, NONE, 1), [(1, 500)]);
+        assert_eq!(left(&sizes, 1050, NONE, 1), [(1, 550), (0, 500)]);
+        assert_eq!(left(&sizes, 3600, NONE, 1), [(1, 110), (0, 100), (2, 100), (3, 90)]);
+        assert!(left(&sizes, 9000, NONE, 1).iter().all(|&(_, left)| left == 0));
+    }
+
+    #[test]
+    fn small_cuts_stay_with_one_zone_unless_it_is_far_below_the_rest() {
+        assert_eq!(left(&[1000, 950], 20, 1, 1), [(1, 930)]);
+        assert_eq!(left(&[1000, 500], 20, 1, 1), [(0, 980)]);
+    }
+
+    #[test]
+    fn a_cut_is_split_among_threads_only_if_each_part_stays_deep() {
+        assert_eq!(left(&[1000; 4], 600, NONE, 2), [(0, 700), (1, 700)]);
+        assert_eq!(left(&[1000; 4], 100, NONE, 2), [(0, 900)]);
+    }
+}

@@ -1,0 +1,204 @@
+//! The range of addresses that all zones take their slabs from.
+#![allow(unsafe_code)]
+
+use std::alloc::Layout;
+use std::collections::VecDeque;
+use std::ptr::NonNull;
+use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering};
+use std::sync::{Arc, OnceLock};
+
+use super::size_class::SizeClass;
+use super::slab::{Header, NO_ZONE, SLAB_BYTES, Slab};
+use crate::memory::mapping::{self, Mapping};
+use crate::sync::Mutex;
+
+/// Slabs are partly empty and partly released, so the space is several times the RAM.
+const SPACE_PER_RAM: u64 = 4;
+const USUAL_SPACE: u64 = 64 << 30;
+/// If not even this can be reserved, values stay in jemalloc's heap.
+const SMALLEST_SPACE: usize = 1 << 30;
+
+static PROCESS_SPACE: OnceLock<Option<Arc<Space>>> = OnceLock::new();
+// The bounds of the process's space. Until both are set, no address lies between them.
+static START: AtomicUsize = AtomicUsize::new(usize::MAX);
+static END: AtomicUsize = AtomicUsize::new(0);
+
+/// Whether `block` lies in the caches' pages.
+#[inline(always)]
+pub(crate) fn contains(block: *const u8) -> bool {
+    // Relaxed: whoever has one of our blocks got it after the bounds were set.
+    (block.addr() >= START.load(Ordering::Relaxed)) & (block.addr() < END.load(Ordering::Relaxed))
+}
+
+#[derive(Debug)]
+pub(crate) struct Space {
+    slabs: Mapping,
+    /// One for each slab. Those below `carved` are initialised.
+    headers: Mapping,
+    carved: AtomicUsize,
+    page_bytes: usize,
+    /// Slabs that were carved and have no holder. They have no resident page and no free bit.
+    spare: Mutex<Vec<usize>>,
+    /// Slabs whose zone is gone, with values that the program still holds.
+    orphans: Mutex<VecDeque<Slab>>,
+    resident: AtomicU64,
+}
+
+impl Space {
+    /// The process's space, which is reserved on the first call.
+    pub(crate) fn of_process() -> Option<&'static Arc<Self>> {
+        let reserve = || {
+            // Addresses that we took could never serve the program, even after a release.
+            if mapping::is_address_space_limited() {
+                return None;
+            }
+            let ram = crate::memory::physical_memory().unwrap_or(0);
+            let wanted = usize::try_from(ram.saturating_mul(SPACE_PER_RAM).max(USUAL_SPACE)).ok();
+            let halved = |&bytes: &usize| Some(bytes / 2).filter(|&half| half >= SMALLEST_SPACE);
+            let space = std::iter::successors(wanted, halved).find_map(Self::new)?;
+            let start = space.slabs.start().addr().get();
+            START.store(start, Ordering::Relaxed);
+            END.store(start + space.slabs.len(), Ordering::Relaxed);
+            Some(Arc::new(space))
+        };
+        PROCESS_SPACE.get_or_init(reserve).as_ref()
+    }
+
+    /// The process's space, if it has been reserved.
+    #[inline]
+    pub(super) fn reserved() -> Option<&'static Self> {
+        PROCESS_SPACE.get()?.as_deref()
+    }
+
+    pub(crate) fn new(bytes: usize) -> Option<Self> {
+        let (slabs, page_bytes) = (bytes / SLAB_BYTES, mapping::page_size());
+        // A slab keeps one bit for each of its pages in one word.
+        (SLAB_BYTES / 64..=SLAB_BYTES).contains(&page_bytes).then_some(())?;
+        Some(Self {
+            slabs: Mapping::reserve(slabs * SLAB_BYTES)?,
+            headers: Mapping::reserve(slabs * size_of::<Header>())?,
+            carved: AtomicUsize::new(0),
+            page_bytes,
+            spare: Mutex::default(),
+            orphans: Mutex::default(),
+            resident: AtomicU64::new(0),
+        })
+    }
+
+    /// The bytes in pages that slabs have taken and not released.
+    pub(crate) fn resident(&self) -> u64 {
+        self.resident.load(Ordering::Relaxed)
+    }
+
+    pub(super) fn page_bytes(&self) -> usize {
+        self.page_bytes
+    }
+
+    pub(super) fn note_growth(&self, bytes: usize) {
+        self.resident.fetch_add(bytes as u64, Ordering::Relaxed);
+    }
+
+    #[inline]
+    fn header_at(&self, index: usize) -> Option<&Header> {
+        // Acquire: pairs with the store in `carve`, which follows the header's initialisation.
+        let is_carved = index < self.carved.load(Ordering::Acquire);
+        // SAFETY: a carved slab's header is initialised, and is never written but through atomics.
+        is_carved.then(|| unsafe { self.headers.start().cast::<Header>().add(index).as_ref() })
+    }
+
+    #[inline]
+    pub(super) fn header(&self, slab: &Slab) -> &Header {
+        self.header_at(slab.index).expect("a slab is made only after it was carved")
+    }
+
+    /// The zone that `address` belongs to, or [`NO_ZONE`].
+    #[inline]
+    pub(super) fn zone_at(&self, address: *const u8) -> u64 {
+        self.header_at(self.offset_of(address) / SLAB_BYTES).map_or(NO_ZONE, Header::zone)
+    }
+
+    #[inline]
+    fn offset_of(&self, address: *const u8) -> usize {
+        address.addr().wrapping_sub(self.slabs.start().addr().get())
+    }
+
+    #[inline]
+    pub(super) fn address(&self, slab: usize, offset: usize) -> *mut u8 {
+        self.slabs.start().as_ptr().wrapping_add(slab * SLAB_BYTES + offset)
+    }
+
+    /// Frees a block, and returns the size of its slot.
+    ///
+    /// # Safety
+    /// A zone of this space must have allocated `block` for `layout`, and it must not be used again.
+    #[inline]
+    pub(crate) unsafe fn free(&self, block: NonNull<u8>, layout: Layout) -> usize {
+        let offset = self.offset_of(block.as_ptr());
+        let (Some(class), Some(header)) =
+            (SizeClass::of(layout), self.header_at(offset / SLAB_BYTES))
+        else {
+            return 0;
+        };
+        header.free_slot(((offset % SLAB_BYTES) as u32 / class.bytes as u32) as usize);
+        class.bytes
+    }
+
+    /// An empty slab for `zone`, unless the space is used up or the kernel refuses the memory.
+    pub(super) fn take_slab(&self, class: SizeClass, zone: u64) -> Option<Slab> {
+        let mut spare = self.spare.lock();
+        let index = spare.pop().or_else(|| self.carve(&mut spare))?;
+        let slab = Slab::new(index, class, self.page_bytes);
+        self.header(&slab).set_zone(zone);
+        Some(slab)
+    }
+
+    /// Holding `spare` keeps other threads from carving.
+    fn carve(&self, spare: &mut Vec<usize>) -> Option<usize> {
+        let index = self.carved.load(Ordering::Relaxed);
+        // So that releasing a slab never allocates, and never waits at the gate with this lock.
+        spare.reserve(index + 1);
+        let place = |each: usize| index * each..(index + 1) * each;
+        self.slabs.make_writable(place(SLAB_BYTES))?;
+        self.headers.make_writable(place(size_of::<Header>()))?;
+        // SAFETY: the place was just made writable, and is aligned since the mapping starts on a
+        // page. Nobody reads it before `carved` covers it.
+        unsafe { self.headers.start().cast::<Header>().add(index).write(Header::new()) };
+        self.carved.store(index + 1, Ordering::Release);
+        Some(index)
+    }
+
+    /// Returns to the kernel the pages of `slab` on which nothing lives. The slab comes back unless
+    /// that was all of them.
+    pub(super) fn release(&self, mut slab: Slab) -> Option<Slab> {
+        let start = slab.index * SLAB_BYTES;
+        for bytes in slab.shrink(self.header(&slab)) {
+            // SAFETY: no live slot touches these pages, and only the slab's holder, which is us,
+            // could hand one out.
+            unsafe { self.slabs.discard(start + bytes.start..start + bytes.end) };
+            self.resident.fetch_sub(bytes.len() as u64, Ordering::Relaxed);
+        }
+        if slab.resident_bytes() > 0 {
+            return Some(slab);
+        }
+        self.header(&slab).set_zone(NO_ZONE);
+        self.spare.lock().push(slab.index);
+        None
+    }
+
+    /// Takes over slabs that have no zone any more.
+    pub(super) fn take_orphans(&self, slabs: Vec<Slab>) {
+        let kept: Vec<_> = slabs.into_iter().filter_map(|slab| self.release(slab)).collect();
+        kept.iter().for_each(|slab| self.header(slab).set_zone(NO_ZONE));
+        self.orphans.lock().extend(kept);
+    }
+
+    /// Releases the free pages of the `most` orphans that have waited longest.
+    pub(crate) fn release_orphans(&self, most: usize) {
+        // The holder may be waiting at the gate for the caller.
+        let Some(mut orphans) = self.orphans.try_lock() else { return };
+        for _ in 0..most.min(orphans.len()) {
+            let kept = orphans.pop_front().and_then(|slab| self.release(slab));
+            orphans.extend(kept);
+        }
+    }
+}

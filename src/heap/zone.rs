@@ -1,0 +1,145 @@
+//! The slabs that hold the values of a few shards, and their evacuation.
+
+use std::alloc::Layout;
+use std::ptr::NonNull;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+use super::bin::{Bin, Occupancy};
+use super::size_class::SizeClass;
+use super::slab::{NO_ZONE, Slab};
+use super::space::Space;
+use crate::sync::{Mutex, MutexGuard};
+
+type Bins = [Option<Box<Bin>>; SizeClass::COUNT];
+
+pub(crate) struct Zone {
+    space: Arc<Space>,
+    /// What its slabs are marked with.
+    id: u64,
+    resident: AtomicU64,
+    bins: Mutex<Bins>,
+}
+
+/// The right to allocate from a zone.
+pub(crate) struct ZoneGuard<'a> {
+    zone: &'a Zone,
+    bins: MutexGuard<'a, Bins>,
+}
+
+/// A block from a zone.
+pub(crate) struct Block {
+    pub(crate) address: NonNull<u8>,
+    pub(crate) bytes: usize,
+    /// The bytes of any pages that were taken for it.
+    pub(crate) grown: usize,
+}
+
+impl Zone {
+    pub(crate) fn new(space: Arc<Space>) -> Self {
+        static NEXT_ID: AtomicU64 = AtomicU64::new(NO_ZONE + 1);
+        let bins = Mutex::new([const { None }; SizeClass::COUNT]);
+        Self { space, id: NEXT_ID.fetch_add(1, Relaxed), resident: 0.into(), bins }
+    }
+
+    #[inline]
+    pub(super) fn id(&self) -> u64 {
+        self.id
+    }
+
+    #[inline]
+    pub(crate) fn lock(&self) -> ZoneGuard<'_> {
+        ZoneGuard { zone: self, bins: self.bins.lock() }
+    }
+
+    /// The bytes in its pages.
+    pub(crate) fn resident(&self) -> u64 {
+        self.resident.load(Relaxed)
+    }
+
+    pub(crate) fn occupancy(&self) -> Occupancy {
+        self.bins.lock().iter().flatten().map(|bin| bin.occupancy(&self.space)).sum()
+    }
+
+    /// Withdraws the sparsest slabs, whose values the caller then moves.
+    pub(crate) fn evacuate_sparsest(&self) -> Evacuation<'_> {
+        let mut slabs = Vec::new();
+        for bin in self.bins.lock().iter_mut().flatten() {
+            bin.withdraw_sparsest(&self.space, &mut slabs);
+        }
+        Evacuation { zone: self, slabs, moves_values: true }
+    }
+
+    /// Withdraws every slab, for the caller to move the values to another zone.
+    pub(crate) fn evacuate_all(&self) -> Evacuation<'_> {
+        let slabs = self.take_slabs();
+        slabs.iter().for_each(|slab| self.space.header(slab).set_zone(NO_ZONE));
+        Evacuation { zone: self, slabs, moves_values: true }
+    }
+
+    /// Releases the pages that are free already, and moves nothing.
+    pub(crate) fn trim(&self) {
+        let mut evacuation = self.evacuate_sparsest();
+        evacuation.moves_values = false;
+    }
+
+    fn take_slabs(&self) -> Vec<Slab> {
+        let mut bins = self.bins.lock();
+        bins.iter_mut().flatten().flat_map(|bin| bin.take_slabs(&self.space)).collect()
+    }
+}
+
+impl Drop for Zone {
+    fn drop(&mut self) {
+        self.space.take_orphans(self.take_slabs());
+    }
+}
+
+impl ZoneGuard<'_> {
+    /// `None` if `layout` is not small, or the space is used up.
+    #[inline]
+    pub(crate) fn allocate(&mut self, layout: Layout) -> Option<Block> {
+        let (class, zone) = (SizeClass::of(layout)?, self.zone);
+        let (address, grown) = self.bin(class).allocate(&zone.space, zone.id)?;
+        if grown > 0 {
+            zone.resident.fetch_add(grown as u64, Relaxed);
+        }
+        Some(Block { address: NonNull::new(address)?, bytes: class.bytes, grown })
+    }
+
+    #[inline]
+    fn bin(&mut self, class: SizeClass) -> &mut Bin {
+        self.bins[class.index].get_or_insert_with(|| Box::new(Bin::new(class)))
+    }
+}
+
+/// Slabs that take no new values. When this is dropped their free pages are released, and those
+/// with a value that could not move go back to the zone.
+pub(crate) struct Evacuation<'a> {
+    zone: &'a Zone,
+    slabs: Vec<Slab>,
+    moves_values: bool,
+}
+
+impl Evacuation<'_> {
+    /// Whether any value is left in the withdrawn slabs.
+    pub(crate) fn has_values(&self) -> bool {
+        let space = &self.zone.space;
+        self.slabs.iter().any(|slab| slab.free_slots(space.header(slab)) < slab.backed_slots())
+    }
+}
+
+impl Drop for Evacuation<'_> {
+    fn drop(&mut self) {
+        let Zone { space, id, resident, .. } = self.zone;
+        for slab in self.slabs.drain(..) {
+            let (before, left) = (slab.resident_bytes(), space.release(slab));
+            let after = left.as_ref().map_or(0, Slab::resident_bytes);
+            resident.fetch_sub((before - after) as u64, Relaxed);
+            let Some(mut slab) = left else { continue };
+            slab.is_pinned |= self.moves_values;
+            space.header(&slab).set_zone(*id);
+            self.zone.lock().bin(slab.class).restore(slab);
+        }
+    }
+}

@@ -1,0 +1,87 @@
+//! Ranges of addresses that are reserved at once and given memory piece by piece.
+#![allow(unsafe_code)]
+
+use std::ops::Range;
+use std::ptr::{self, NonNull};
+
+/// Private anonymous memory. It costs nothing, and cannot be touched, until it is made writable.
+#[derive(Debug)]
+pub(crate) struct Mapping {
+    start: NonNull<u8>,
+    len: usize,
+}
+
+// SAFETY: a mapping is plain memory that belongs to no thread, and hands out only raw pointers.
+unsafe impl Send for Mapping {}
+// SAFETY: as above.
+unsafe impl Sync for Mapping {}
+
+impl Mapping {
+    pub(crate) fn reserve(len: usize) -> Option<Self> {
+        let flags = libc::MAP_PRIVATE | libc::MAP_ANON;
+        // SAFETY: a new mapping at an address of the kernel's choosing affects no other memory.
+        let start = unsafe { libc::mmap(ptr::null_mut(), len, libc::PROT_NONE, flags, -1, 0) };
+        let start = NonNull::new(start.cast::<u8>()).filter(|_| start != libc::MAP_FAILED)?;
+        // A huge page could not be released in parts. Kernels without them refuse, which is fine.
+        #[cfg(target_os = "linux")]
+        // SAFETY: the range is ours, and this advice changes no contents.
+        unsafe {
+            libc::madvise(start.as_ptr().cast(), len, libc::MADV_NOHUGEPAGE);
+        }
+        Some(Self { start, len })
+    }
+
+    #[inline]
+    pub(crate) fn start(&self) -> NonNull<u8> {
+        self.start
+    }
+
+    pub(crate) fn len(&self) -> usize {
+        self.len
+    }
+
+    /// Opens the pages that hold `bytes`. It fails beyond the end, or if the kernel refuses.
+    pub(crate) fn make_writable(&self, bytes: Range<usize>) -> Option<()> {
+        let first = bytes.start / page_size() * page_size();
+        let (start, access) = (self.at(first), libc::PROT_READ | libc::PROT_WRITE);
+        // SAFETY: the range lies within the mapping, and only gains access.
+        (bytes.end <= self.len && unsafe { libc::mprotect(start, bytes.end - first, access) } == 0)
+            .then_some(())
+    }
+
+    /// Returns whole pages to the kernel. They stay writable, with unknown contents.
+    ///
+    /// # Safety
+    /// `bytes` must be whole pages within the mapping, whose contents nobody needs.
+    pub(crate) unsafe fn discard(&self, bytes: Range<usize>) {
+        // SAFETY: the caller vouches for the range.
+        unsafe { libc::madvise(self.at(bytes.start), bytes.len(), libc::MADV_DONTNEED) };
+    }
+
+    fn at(&self, offset: usize) -> *mut libc::c_void {
+        self.start.as_ptr().wrapping_add(offset).cast()
+    }
+}
+
+impl Drop for Mapping {
+    fn drop(&mut self) {
+        // SAFETY: the range is ours. Whoever used its pointers had to keep the mapping alive.
+        unsafe { libc::munmap(self.at(0), self.len) };
+    }
+}
+
+/// The kernel's page size, or a multiple of every size in use if it will not say.
+pub(crate) fn page_size() -> usize {
+    // SAFETY: `sysconf` takes any number and touches no memory of ours.
+    usize::try_from(unsafe { libc::sysconf(libc::_SC_PAGESIZE) }).unwrap_or(64 << 10)
+}
+
+/// Whether `ulimit -v` or `ulimit -d` is set. Both count addresses, whether or not they are in use.
+pub(crate) fn is_address_space_limited() -> bool {
+    [libc::RLIMIT_AS, libc::RLIMIT_DATA].into_iter().any(|resource| {
+        let mut limit = libc::rlimit { rlim_cur: libc::RLIM_INFINITY, rlim_max: 0 };
+        // SAFETY: `limit` is a valid place for the answer.
+        unsafe { libc::getrlimit(resource, &mut limit) };
+        limit.rlim_cur != libc::RLIM_INFINITY
+    })
+}

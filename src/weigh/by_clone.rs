@@ -1,0 +1,157 @@
+//! Weighing and moving a type that knows nothing of us, by watching the allocator while it clones.
+
+use std::any::type_name;
+use std::mem::needs_drop;
+use std::ops::{Deref, DerefMut};
+use std::sync::LazyLock;
+
+use super::Weigh;
+use crate::Error;
+use crate::heap::{self, Compactor};
+use crate::memory::jemalloc;
+
+/// What a value is charged if its clone cannot be measured, or shows nothing.
+pub(super) const UNMEASURED: u64 = 1 << 10;
+
+static CAN_MEASURE: LazyLock<bool> = LazyLock::new(jemalloc::is_global_allocator);
+
+/// Gives any `Clone` type a [`Weigh`]: its weight is what the allocator hands out for its clone,
+/// and it moves by being replaced with a clone.
+///
+/// Use it inside an `Arc` or a collection. A cache's keys or values can do without the wrapper,
+/// through [`weigh_values_by_clone`](crate::CacheBuilder::weigh_values_by_clone), and so can a
+/// field, through `#[weigh(clone)]`.
+///
+/// ```
+/// use std::sync::Arc;
+/// use bellows_cache::{Allocator, ByClone, Cache};
+/// use serde_json::{Value, json};
+///
+/// #[global_allocator]
+/// static ALLOC: Allocator = Allocator::new();
+///
+/// # fn main() -> Result<(), bellows_cache::Error> {
+/// let documents = Cache::<u64, Arc<ByClone<Value>>>::builder().max_size(1 << 20).build()?;
+/// documents.insert(7, Arc::new(ByClone(json!({"name": "Ada"}))));
+/// assert_eq!(documents.get(&7).unwrap()["name"], "Ada");
+/// # Ok(()) }
+/// ```
+///
+/// The global allocator must be [`Allocator`](crate::Allocator) or jemalloc, and the clone must be
+/// deep. Building a cache fails under another allocator, or if `T` names an `Arc`, an `Rc` or
+/// `Bytes`. What a type shares out of sight cannot move. A cache learns its size from the values
+/// that it drops, and adds the average to those that come later.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[repr(transparent)]
+pub struct ByClone<T>(pub T);
+
+impl<T> Deref for ByClone<T> {
+    type Target = T;
+
+    fn deref(&self) -> &T {
+        &self.0
+    }
+}
+
+impl<T> DerefMut for ByClone<T> {
+    fn deref_mut(&mut self) -> &mut T {
+        &mut self.0
+    }
+}
+
+impl<T> From<T> for ByClone<T> {
+    fn from(value: T) -> Self {
+        Self(value)
+    }
+}
+
+impl<T: Clone + 'static> Weigh for ByClone<T> {
+    fn heap_size(&self) -> u64 {
+        clone_size(&self.0)
+    }
+
+    fn compact(&mut self, compactor: &mut Compactor) {
+        compact_by_clone(&mut self.0, compactor);
+    }
+
+    fn cloned_types(found: &mut ClonedTypes) {
+        found.add::<T>();
+    }
+}
+
+/// The heap bytes of a clone of `value`.
+pub fn clone_size<T: Clone>(value: &T) -> u64 {
+    if !needs_drop::<T>() {
+        return 0;
+    }
+    // `build` refuses such a cache, unless a hand-written `Weigh` hides this type from it.
+    if !*CAN_MEASURE {
+        return UNMEASURED;
+    }
+    let clone = || std::hint::black_box(value.clone());
+    heap::into_shared_heap(|| heap::net_allocated(clone).1.max(0) as u64)
+}
+
+/// Moves `value` by replacing it with its clone.
+pub fn compact_by_clone<T: Clone + 'static>(value: &mut T, compactor: &mut Compactor) {
+    if needs_drop::<T>() {
+        compactor.replace_by_clone(value);
+    }
+}
+
+/// The types within an entry that are weighed by their clones.
+#[derive(Debug, Default)]
+pub struct ClonedTypes {
+    names: Vec<&'static str>,
+    visited: Vec<&'static str>,
+}
+
+impl ClonedTypes {
+    /// Notes a type that is weighed by its clone.
+    pub fn add<T>(&mut self) {
+        if needs_drop::<T>() {
+            self.names.push(type_name::<T>());
+        }
+    }
+
+    /// Whether this is the first visit to `T`, which may hold more of itself.
+    pub fn enter<T>(&mut self) -> bool {
+        let is_new = !self.visited.contains(&type_name::<T>());
+        self.visited.push(type_name::<T>());
+        is_new
+    }
+
+    pub(super) fn is_empty(&self) -> bool {
+        self.names.is_empty()
+    }
+
+    /// Refuses what a clone cannot weigh.
+    pub(super) fn check(&self) -> Result<(), Error> {
+        let refuse = |problem: String| Err(Error::setting("weigher", problem));
+        if let Some(name) = self.names.iter().find(|name| names_shared_pointer(name)) {
+            return refuse(format!(
+                "`{name}` cannot be weighed by its clone, which shares its contents; weigh what the \
+                 pointer holds, as in `Arc<ByClone<T>>`"
+            ));
+        }
+        match self.names.first() {
+            Some(name) if !*CAN_MEASURE => refuse(format!(
+                "`{name}` is weighed by its clone, which the global allocator cannot measure; \
+                 install `bellows_cache::Allocator`, or give the cache a `weigher`"
+            )),
+            _ => Ok(()),
+        }
+    }
+}
+
+fn names_shared_pointer(name: &str) -> bool {
+    fn paths(name: &str) -> impl Iterator<Item = &str> {
+        name.split(|letter: char| !letter.is_alphanumeric() && !"_:".contains(letter))
+    }
+    let shared = [
+        type_name::<std::sync::Arc<()>>(),
+        type_name::<std::rc::Rc<()>>(),
+        type_name::<bytes::Bytes>(),
+    ];
+    paths(name).any(|path| shared.iter().any(|pointer| paths(pointer).next() == Some(path)))
+}

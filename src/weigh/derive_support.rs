@@ -1,0 +1,58 @@
+//! What the code from `#[derive(Weigh)]` calls. It is not for direct use, and may change.
+//!
+//! A field is weighed by its own [`Weigh`] if it has one, and is otherwise required to be `Copy`.
+//! Method lookup makes the choice: it tries `Field<T>` before `&Field<T>`.
+
+use std::marker::PhantomData;
+
+use super::Weigh;
+pub use super::by_clone::{ClonedTypes, clone_size, compact_by_clone};
+use crate::heap::Compactor;
+
+#[derive(Debug)]
+pub struct Field<T>(pub PhantomData<T>);
+
+pub trait WeighedField<T: Weigh> {
+    #[inline]
+    fn field_size(&self, field: &T) -> u64 {
+        field.heap_size()
+    }
+
+    #[inline]
+    fn compact_field(&self, field: &mut T, compactor: &mut Compactor) {
+        field.compact(compactor);
+    }
+
+    fn field_types(&self, found: &mut ClonedTypes) {
+        T::cloned_types(found);
+    }
+}
+
+impl<T: Weigh> WeighedField<T> for Field<T> {}
+
+pub trait PlainField<T> {
+    #[inline]
+    fn field_size(&self, _: &T) -> u64
+    where
+        T: OwnsNoHeap,
+    {
+        0
+    }
+
+    #[inline]
+    fn compact_field(&self, _: &mut T, _: &mut Compactor) {}
+
+    fn field_types(&self, _: &mut ClonedTypes) {}
+}
+
+impl<T> PlainField<T> for &Field<T> {}
+
+#[diagnostic::on_unimplemented(
+    message = "a field of type `{Self}` cannot be weighed",
+    label = "it is neither `Weigh` nor `Copy`",
+    note = "derive `Weigh` for it, or mark the field `#[weigh(clone)]` or `#[weigh(skip)]`"
+)]
+pub trait OwnsNoHeap {}
+
+#[diagnostic::do_not_recommend]
+impl<T: Copy> OwnsNoHeap for T {}

@@ -1,0 +1,122 @@
+//! What a value owns, and how it moves.
+
+mod by_clone;
+mod collections;
+#[doc(hidden)]
+pub mod derive_support;
+mod locks;
+mod pointers;
+mod scales;
+mod standard;
+mod weigher;
+
+pub use by_clone::ByClone;
+use by_clone::ClonedTypes;
+pub(crate) use scales::{CompactValue, Scales};
+pub use weigher::{ByWeigh, Weigher};
+
+use crate::heap::Compactor;
+use crate::memory::allocation_size;
+
+/// A type that knows how much heap memory it owns, and how to move it.
+///
+/// It is implemented for the standard types, `Arc` and [`Bytes`](bytes::Bytes). Derive it for your
+/// own:
+///
+/// ```
+/// use bellows_cache::Weigh;
+///
+/// #[derive(Weigh)]
+/// struct User {
+///     id: u64,
+///     name: String,
+///     groups: Vec<u32>,
+/// }
+///
+/// let user = User { id: 7, name: "Ada".to_owned(), groups: vec![1; 4] };
+/// assert_eq!(user.heap_size(), 8 + 16);
+/// ```
+///
+/// A type of another crate that is `Clone` can be weighed [by its clone](ByClone).
+///
+/// A weigher cannot ask for the weight of a type that has none:
+///
+/// ```compile_fail
+/// use bellows_cache::{Cache, Weigh};
+///
+/// struct Foreign(Vec<u8>);
+///
+/// Cache::<u64, Foreign>::builder().weigher(|_, value| value.heap_size());
+/// ```
+#[diagnostic::on_unimplemented(
+    note = "add `#[derive(Weigh)]` to it, or if it is another crate's and `Clone`, wrap it in \
+            `ByClone` or call `.weigh_values_by_clone()` on the cache's builder"
+)]
+pub trait Weigh {
+    /// The heap bytes that this value owns, without `size_of::<Self>()`. Round each allocation with
+    /// [`allocation_size`](crate::allocation_size). It is asked once, at insertion.
+    fn heap_size(&self) -> u64;
+
+    /// Reallocates the parts that `compactor` says should move, and changes nothing else. Usually
+    /// it only calls `compact` on each field.
+    ///
+    /// The default moves nothing. Allocations under 16 KiB then share pages with the rest of the
+    /// program, and evicting them may return no memory. This runs under a lock, so it must not use
+    /// the cache.
+    fn compact(&mut self, compactor: &mut Compactor) {
+        if std::mem::needs_drop::<Self>() {
+            compactor.note_immovable();
+        }
+    }
+
+    /// Starts to fetch what dropping or moving this value will touch. Only this crate can name the
+    /// argument.
+    #[doc(hidden)]
+    #[inline]
+    fn expect_drop(&self, _: Private) {}
+
+    /// Lists the types within this one that are weighed by their clones.
+    #[doc(hidden)]
+    fn cloned_types(_: &mut ClonedTypes)
+    where
+        Self: Sized,
+    {
+    }
+}
+
+mod private {
+    #[derive(Debug)]
+    pub struct Private;
+}
+use private::Private;
+
+/// `Weigh::cloned_types` for a type that holds values of the given types.
+macro_rules! forward_cloned_types {
+    ($($part:ty),+) => {
+        fn cloned_types(found: &mut ClonedTypes) {
+            $(<$part>::cloned_types(found);)+
+        }
+    };
+}
+use forward_cloned_types;
+
+/// Items without a destructor own nothing, which saves walking every byte of a buffer.
+fn items_size<'a, T: Weigh + 'a>(items: impl IntoIterator<Item = &'a T>) -> u64 {
+    if !std::mem::needs_drop::<T>() {
+        return 0;
+    }
+    items.into_iter().map(T::heap_size).fold(0, u64::saturating_add)
+}
+
+fn compact_items<'a, T: Weigh + 'a>(
+    items: impl IntoIterator<Item = &'a mut T>,
+    compactor: &mut Compactor,
+) {
+    if std::mem::needs_drop::<T>() {
+        items.into_iter().for_each(|item| item.compact(compactor));
+    }
+}
+
+fn with_buffer(buffer: usize, items: u64) -> u64 {
+    allocation_size(buffer).saturating_add(items)
+}
