@@ -135,7 +135,7 @@ fn maps_move_whole_and_so_do_fields_behind_a_mutex() {
 fn clearing_or_dropping_a_cache_returns_its_pages() {
     in_child(|| {
         let ((governor, cache), base) = (governed::<Vec<u8>>(), kernel::rss());
-        let fill = || (0..400_000).for_each(|key| _ = cache.insert(key, vec![1; 200]));
+        let fill = || (0..50_000).for_each(|key| _ = cache.insert(key, vec![1; 2000]));
         let is_back = || (governor.step(), kernel::rss() < base + 32 * MIB).1;
         fill();
         assert!(!is_back());
