@@ -1,58 +1,75 @@
 //! The allocator's gate. Waits never time out under loom, so a lost wake-up is a deadlock.
 
+use std::cell::Cell;
 use std::sync::Arc;
 use std::time::Duration;
 
 use loom::sync::atomic::{AtomicBool, AtomicI64, Ordering::Relaxed};
 
-use super::{model, spawn};
-use crate::allocator::Gate;
+use super::{model, model_with_preemptions, spawn};
+use crate::allocator::{Appetite, Gate, Room};
 
-const LIMIT: i64 = 10;
+const HEADROOM: i64 = 10;
 
 /// A process whose caches can always make the room that its allocations need.
 struct Process {
     gate: Gate,
     allocated: AtomicI64,
+    /// What has been let through. It is only ever added to, so it needs no model.
+    touched: std::sync::atomic::AtomicI64,
     room_made_for: AtomicI64,
     stopping: AtomicBool,
 }
 
+fn fresh() -> Cell<Appetite> {
+    Cell::new(Appetite::NONE)
+}
+
+fn gate_with(bytes: i64, reserve: i64) -> Gate {
+    let gate = Gate::new(Duration::MAX);
+    gate.grant(&mut gate.begin_round(), Room { bytes, reserve });
+    gate
+}
+
 impl Process {
-    fn allocate(&self, bytes: i64) {
+    fn allocate(&self, (bytes, is_in_section): (i64, bool)) {
         self.allocated.fetch_add(bytes, Relaxed);
-        if !self.gate.debit(bytes as u64) {
-            self.gate.wait();
+        if !is_in_section {
+            self.gate.admit(bytes as u64, &fresh());
+        } else if !self.gate.charge(bytes as u64, &fresh()) {
+            self.gate.admit(0, &fresh());
         }
         let covered = self.room_made_for.load(Relaxed);
         assert!(bytes <= covered, "passed the gate before there was room");
+        let touched = self.touched.fetch_add(bytes, Relaxed) + bytes;
+        assert!(touched <= self.room_made_for.fetch_add(0, Relaxed), "two took the same room");
     }
 
     fn govern(&self) {
         loop {
             self.gate.rest(Duration::MAX);
-            let round = self.gate.begin_round();
+            let mut round = self.gate.begin_round();
             if self.stopping.load(Relaxed) {
                 return;
             }
             let allocated = self.allocated.load(Relaxed);
-            self.room_made_for.store(allocated + LIMIT, Relaxed);
-            self.gate.grant(round, Some(LIMIT));
+            self.room_made_for.store(allocated + HEADROOM, Relaxed);
+            self.gate.grant(&mut round, Room { bytes: HEADROOM, reserve: 0 });
         }
     }
 }
 
-fn run(allocations: &'static [i64]) {
+fn run(allocations: &'static [(i64, bool)]) {
     let process = Arc::new(Process {
-        gate: Gate::new(Duration::MAX),
+        gate: gate_with(HEADROOM, 0),
         allocated: AtomicI64::new(0),
-        room_made_for: AtomicI64::new(LIMIT),
+        touched: 0.into(),
+        room_made_for: AtomicI64::new(HEADROOM),
         stopping: AtomicBool::new(false),
     });
-    process.gate.grant(process.gate.begin_round(), Some(LIMIT));
     let governor = spawn(&process, |process| process.govern());
     let others: Vec<_> =
-        allocations[1..].iter().map(|&bytes| spawn(&process, move |p| p.allocate(bytes))).collect();
+        allocations[1..].iter().map(|&each| spawn(&process, move |p| p.allocate(each))).collect();
     process.allocate(allocations[0]);
     others.into_iter().for_each(|thread| thread.join().unwrap());
     process.stopping.store(true, Relaxed);
@@ -62,10 +79,32 @@ fn run(allocations: &'static [i64]) {
 
 #[test]
 fn a_waiter_wakes_the_governor_and_is_woken() {
-    model(|| run(&[30]));
+    model(|| run(&[(30, false)]));
 }
 
 #[test]
 fn a_debit_during_a_round_is_neither_lost_nor_left_waiting() {
-    model(|| run(&[15, 100]));
+    model_with_preemptions(2, || run(&[(15, false), (100, false)]));
+}
+
+#[test]
+fn growth_under_a_lock_is_waited_for_afterwards() {
+    model_with_preemptions(2, || run(&[(8, false), (15, true)]));
+}
+
+/// No room is made for the huge allocation until the small one has passed.
+#[test]
+fn a_thread_that_is_held_stands_in_nobody_s_way() {
+    model(|| {
+        let gate = Arc::new(gate_with(0, 10));
+        let huge = spawn(&gate, |gate| gate.admit(1000, &fresh()));
+        let small = spawn(&gate, |gate| gate.admit(1, &fresh()));
+        let mut round = gate.begin_round();
+        // The reading shows the huge allocation if it has been made.
+        let bytes = if gate.waiting() > 0 { -1000 } else { 0 };
+        gate.grant(&mut round, Room { bytes, reserve: 10 });
+        small.join().unwrap();
+        gate.open();
+        huge.join().unwrap();
+    });
 }

@@ -17,6 +17,7 @@ mod bursts;
 mod churn;
 mod curves;
 mod governor;
+mod growth;
 mod harness;
 mod hit_ratio;
 mod keys;
@@ -24,6 +25,7 @@ mod latency;
 mod pages;
 mod peers;
 mod pools;
+mod server;
 mod size;
 mod squeeze;
 mod throughput;
@@ -47,6 +49,8 @@ const BENCHMARKS: &[Benchmark] = &[
     ("bursts", bursts::run),
     ("squeeze", squeeze::run),
     ("churn", churn::run),
+    ("growth", growth::run),
+    ("server", server::run),
     ("governor", governor::run),
     ("blocks", blocks::run),
     ("pages", pages::run),

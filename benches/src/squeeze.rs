@@ -1,6 +1,7 @@
 //! The `squeeze` workload, a fresh process for each run.
 
 use std::ops::RangeInclusive;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 use bellows_cache::Governor;
@@ -8,7 +9,7 @@ use bellows_cache::Governor;
 use crate::Options;
 use crate::harness::{heading, in_child, median, report_to_parent, row};
 use crate::values::{Keeps, Kind, Squeeze};
-use crate::workload::{self, Plan};
+use crate::workload::{self, Phase, Plan, Sample};
 
 pub const BURST_SHARE: f64 = 0.55;
 const USUAL_LIMIT: u64 = 512 << 20;
@@ -34,8 +35,17 @@ pub fn run(options: &Options) {
     if let Some(case) = &options.case {
         return run_case(options, case);
     }
-    let columns =
-        ["Values, burst", "Held", "Peak RSS", "Before", "During", "Regrown", "Burst", "× no cache"];
+    let columns = [
+        "Values, burst",
+        "Held",
+        "Peak RSS",
+        "Before",
+        "During",
+        "Regrown",
+        "Burst",
+        "× no cache",
+        "Stall",
+    ];
     heading("Squeeze", &columns);
     for (values, ..) in CASES {
         for burst in ["pieces", "one allocation"] {
@@ -62,7 +72,8 @@ fn measure(options: &Options, name: &str) {
         format!("{:.1}%", least(2)),
         format!("{:.2} s", most(3)),
         format!("{:.2} s", median(column(4))),
-        format!("{:.2}", median(runs.iter().map(|run| run[4] / run[5]))),
+        format!("{:.2}", median(runs.iter().map(|run| run[4] / run[6]))),
+        format!("{:.1} ms", most(5) * 1e3),
     ];
     row(name, cells);
 }
@@ -83,7 +94,18 @@ fn run_case(options: &Options, case: &str) {
     let plan = &Plan { limit, sizes, trace, one_allocation, threads: 1, hold };
     let governor = Some(&Governor::builder().limit(limit).start().unwrap());
     let squeeze = Squeeze { governor, plan, burst_share: BURST_SHARE, keeps: Keeps::Own(100) };
-    let report = squeeze.run(kind, |_| ()).unwrap();
+    let (is_squeezed, is_done) = (AtomicBool::new(false), AtomicBool::new(false));
+    let (report, stall) = std::thread::scope(|scope| {
+        let bystander = scope.spawn(|| crate::growth::stand_by(&is_squeezed, &is_done));
+        // From when the cache is nearly full, since a sample would see the burst too late.
+        let watch = |sample: &Sample| {
+            let is_near = sample.phase != Phase::Filling || sample.usage > limit / 4 * 3;
+            is_squeezed.store(is_near && sample.phase != Phase::Recovering, Relaxed);
+        };
+        let report = squeeze.run(kind, watch).unwrap();
+        is_done.store(true, Relaxed);
+        (report, bystander.join().unwrap())
+    });
     let share = |bytes: u64| bytes as f64 * 100.0 / limit as f64;
     report_to_parent(&[
         share(report.peak_rss),
@@ -91,5 +113,6 @@ fn run_case(options: &Options, case: &str) {
         share(report.least_usage_during),
         report.recovery_time.map_or(f64::INFINITY, |time| time.as_secs_f64()),
         report.burst_time.as_secs_f64(),
+        stall.as_secs_f64(),
     ]);
 }

@@ -1,90 +1,160 @@
 //! Each thread's side of the gate.
 //!
-//! Frees earn nothing back: a freed page stays resident until it is purged, and may be of no use
-//! to the next allocation. The governor resets the credit from what the kernel reports.
+//! A thread owes for the pages that its allocations take from the kernel. Frees earn nothing back:
+//! reusing their pages is free anyway, and the governor resets the credit from the kernel's figures.
 
 use std::cell::Cell;
-use std::marker::PhantomData;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 
+use super::gate::Appetite;
 use super::global::current_gate;
+use super::{section, thread_caches};
+use crate::memory::jemalloc::{self, Watch};
 use crate::sync::per_thread;
 
-/// What a thread takes from the shared credit at a time.
-const ADVANCE: isize = 128 << 10;
-const OUTSIDE: usize = 0;
-const ANONYMOUS: usize = 1;
+/// Where growth cannot be seen, a thread pays for the bytes that it asks for, this many at a time.
+/// A thread that grows through C's `malloc`, and so never settles, is charged in such steps too.
+const INSTALMENT: usize = 128 << 10;
+const NEVER: u64 = 0;
+
+/// Counts the governor's calls for every thread to look at its arena and its cache again.
+static REVIEW: AtomicU64 = AtomicU64::new(NEVER + 1);
+/// Threads that could not wait have spent even the reserve. It is only a hint to ask the gate.
+static IS_OVERDRAWN: AtomicBool = AtomicBool::new(false);
 
 struct Account {
-    /// Starts empty, so that even a short-lived thread settles once.
-    balance: Cell<isize>,
-    /// The owner of the innermost [`Section`].
-    section: Cell<usize>,
-    /// The owners of the sections around that one, as far as they fit, and their number.
-    outer_sections: [Cell<usize>; 8],
-    depth: Cell<usize>,
-    /// The credit ran out inside a section, where the thread could not wait.
-    owes: Cell<bool>,
+    /// The review as of which this thread has nothing to do. One comparison then covers all duties.
+    settled: Cell<u64>,
+    reviewed: Cell<u64>,
+    debt: Cell<usize>,
+    counts_requests: Cell<bool>,
+    appetite: Cell<Appetite>,
     is_governor: Cell<bool>,
 }
 
 per_thread! {
     static ACCOUNT: Account = Account {
-        balance: Cell::new(0),
-        section: Cell::new(OUTSIDE),
-        outer_sections: [const { Cell::new(OUTSIDE) }; 8],
-        depth: Cell::new(0),
-        owes: Cell::new(false),
+        settled: Cell::new(NEVER),
+        reviewed: Cell::new(NEVER),
+        debt: Cell::new(0),
+        counts_requests: Cell::new(false),
+        appetite: Cell::new(Appetite::NONE),
         is_governor: Cell::new(false),
     };
 }
 
-/// Counts an allocation. If this returns false, the caller must [`settle`].
+/// If this is false after an allocation, the caller must [`settle`], and before a free, [`review`].
 #[inline(always)]
-pub(super) fn spend(bytes: usize) -> bool {
+pub(super) fn is_settled() -> bool {
+    ACCOUNT.with(|account| account.settled.get() == REVIEW.load(Relaxed))
+}
+
+/// Notes pages that this thread has taken. It may run under jemalloc's locks, so it never waits.
+pub(super) fn note_growth(bytes: usize) {
     ACCOUNT.with(|account| {
-        // No overflow: the balance is not negative, and a layout's size fits `isize`.
-        let balance = account.balance.get().wrapping_sub_unsigned(bytes);
-        account.balance.set(balance);
-        balance >= 0
+        account.settled.set(NEVER);
+        let mut earlier = account.debt.get();
+        if earlier >= INSTALMENT
+            && let Some(gate) = current_gate().filter(|_| !account.is_governor.get())
+        {
+            gate.charge(std::mem::take(&mut earlier) as u64, &account.appetite);
+        }
+        account.debt.set(earlier.saturating_add(bytes));
+    });
+}
+
+/// Makes sure that this thread's growth is seen and its cache is bounded. Returns whether its last
+/// allocation may have gone unseen.
+#[cold]
+#[inline(never)]
+pub(super) fn review() -> bool {
+    ACCOUNT.with(|account| {
+        let (review, mut is_news) = (REVIEW.load(Relaxed), false);
+        if account.reviewed.replace(review) != review && !account.is_governor.get() {
+            let watch = if cfg!(bellows_sanitize) {
+                Watch::Impossible
+            } else {
+                jemalloc::watch_growth(note_growth)
+            };
+            account.counts_requests.set(watch == Watch::Impossible);
+            is_news = watch == Watch::FromNow;
+            thread_caches::take_share();
+        }
+        if account.debt.get() == 0 && !account.counts_requests.get() {
+            account.settled.set(review);
+        }
+        is_news || account.counts_requests.get()
     })
 }
 
-/// Takes a new advance, and waits for it if the credit has run out.
-pub(super) fn settle(allocated: bool) {
+/// Pays for this thread's growth, and waits if there is no room for it yet. The thread has just
+/// asked jemalloc for `requested` bytes.
+#[cold]
+#[inline(never)]
+pub(super) fn settle(requested: usize) {
+    let unseen = if review() { requested } else { 0 };
     ACCOUNT.with(|account| {
-        let spent = ADVANCE.saturating_sub(account.balance.replace(ADVANCE));
-        if !allocated || account.is_governor.get() {
-            return;
+        let debt = account.debt.take().saturating_add(unseen);
+        if !account.counts_requests.get() {
+            account.settled.set(account.reviewed.get());
+        } else if debt < INSTALMENT {
+            return account.debt.set(debt);
         }
-        let Some(gate) = current_gate() else { return };
-        if gate.debit(spent as u64) {
+        let Some(gate) = current_gate().filter(|_| debt > 0 && !account.is_governor.get()) else {
             return;
-        }
-        match account.section.get() {
-            OUTSIDE => gate.wait(),
-            _ => account.owes.set(true),
+        };
+        if section::is_outside() {
+            gate.admit(debt as u64, &account.appetite);
+        } else if !gate.charge(debt as u64, &account.appetite) {
+            section::wait_on_leaving();
+            IS_OVERDRAWN.fetch_or(gate.is_overdrawn(), Relaxed);
         }
     });
 }
 
+/// Whether a thread should [`wait_for_the_reserve`] before it starts on what it cannot wait in.
+#[inline(always)]
+pub(super) fn is_overdrawn() -> bool {
+    IS_OVERDRAWN.load(Relaxed)
+}
+
+/// Each thread can overdraw once before it waits. This keeps thousands from doing so together.
+#[cold]
+pub(super) fn wait_for_the_reserve() {
+    if !is_governor() {
+        let gate = current_gate().inspect(|gate| gate.admit(0, &Cell::new(Appetite::NONE)));
+        IS_OVERDRAWN.store(gate.is_some_and(|gate| gate.is_overdrawn()), Relaxed);
+    }
+}
+
+/// Waits for the room that this thread took while it could not.
+pub(super) fn wait_for_what_was_taken() {
+    if let Some(gate) = current_gate() {
+        ACCOUNT.with(|account| gate.admit(0, &account.appetite));
+    }
+}
+
+/// Has each thread fit its cache to `limit`, the next time that it allocates or frees.
+pub(crate) fn review_threads(limit: u64) {
+    thread_caches::set_limit(limit);
+    REVIEW.fetch_add(1, Relaxed);
+}
+
 /// Whether [`Allocator`](super::Allocator) serves this program's allocations.
 pub(crate) fn gate_is_installed() -> bool {
-    let balance = || ACCOUNT.with(|account| account.balance.get());
-    let before = balance();
-    // Two allocations, since one that settles can leave the balance where it was.
-    (0..2).any(|_| {
-        drop(std::hint::black_box(Box::new(0u8)));
-        balance() != before
-    })
+    ACCOUNT.with(|account| {
+        account.settled.set(NEVER);
+        account.reviewed.set(NEVER);
+    });
+    drop(std::hint::black_box(Box::new(0u8)));
+    ACCOUNT.with(|account| std::hint::black_box(&account.reviewed).get() != NEVER)
 }
 
 /// Exempts this thread from the gate for good: it is the one that others wait for.
 pub(crate) fn become_governor() {
     ACCOUNT.with(|account| account.is_governor.set(true));
-}
-
-pub(crate) fn is_in_nested_section() -> bool {
-    ACCOUNT.with(|account| account.depth.get() > 0)
+    // Blocks held in this thread's cache would keep their pages from being purged.
+    jemalloc::swap_thread_cache(false);
 }
 
 pub(crate) fn is_governor() -> bool {
@@ -98,79 +168,4 @@ pub(crate) fn report_progress() {
     {
         gate.report_progress();
     }
-}
-
-/// A stretch in which this thread holds a lock that the governor may need, and so must not wait at
-/// the gate. It waits at the end instead. Declare the section before the lock's guard.
-pub(crate) struct Section {
-    outer: usize,
-    not_send: PhantomData<*const ()>,
-}
-
-impl Section {
-    /// # Panics
-    /// If the thread is already in a section of `cache`, where going on could deadlock.
-    #[inline(always)]
-    pub(crate) fn enter<T>(cache: &T) -> Self {
-        Self::owned_by(std::ptr::from_ref(cache).addr())
-    }
-
-    pub(crate) fn anonymous() -> Self {
-        Self::owned_by(ANONYMOUS)
-    }
-
-    #[inline(always)]
-    fn owned_by(owner: usize) -> Self {
-        let outer = ACCOUNT.with(|account| account.section.get());
-        if outer != OUTSIDE {
-            nest(outer, owner);
-        }
-        ACCOUNT.with(|account| account.section.set(owner));
-        Self { outer, not_send: PhantomData }
-    }
-}
-
-#[cold]
-fn nest(outer: usize, owner: usize) {
-    ACCOUNT.with(|account| {
-        let depth = account.depth.get();
-        let mut around = account.outer_sections.iter().take(depth).map(Cell::get).chain([outer]);
-        if owner != ANONYMOUS && around.any(|held| held == owner) {
-            reentered();
-        }
-        account.outer_sections.iter().skip(depth).take(1).for_each(|place| place.set(outer));
-        account.depth.set(depth + 1);
-    });
-}
-
-impl Drop for Section {
-    #[inline(always)]
-    fn drop(&mut self) {
-        let owes = ACCOUNT.with(|account| {
-            account.section.set(self.outer);
-            account.owes.get()
-        });
-        if owes || self.outer != OUTSIDE {
-            leave_slowly(self.outer);
-        }
-    }
-}
-
-#[cold]
-fn leave_slowly(outer: usize) {
-    if outer != OUTSIDE {
-        return ACCOUNT.with(|account| account.depth.set(account.depth.get() - 1));
-    }
-    ACCOUNT.with(|account| account.owes.set(false));
-    if let Some(gate) = current_gate() {
-        gate.wait();
-    }
-}
-
-#[cold]
-fn reentered() -> ! {
-    panic!(
-        "a cache was used from code that it runs under a shard's lock (a closure such as `read`'s, \
-         or `Clone`, `Hash` or `Eq`), which could deadlock"
-    )
 }

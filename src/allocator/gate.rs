@@ -1,55 +1,110 @@
-//! The credit that allocating threads share, and the place where they wait for more.
+//! The credit that growing threads share, and the place where they wait for more.
 //!
-//! The governor works in rounds: [`Gate::begin_round`], read the memory, [`Gate::grant`]. A debit
-//! made before the round began is in the reading, and one made since is taken off the grant, so
-//! none is lost.
+//! The governor works in rounds: [`Gate::begin_round`], read the memory, [`Gate::grant`]. Growth
+//! that was paid for before the round began is in the reading, and what was paid since is taken off
+//! the grant, so none is lost.
+//!
+//! A thread whose growth does not fit is *held* before it touches the pages. It takes nothing from
+//! the credit until all of it fits, so it stands in nobody's way. Below the credit lies a *reserve*,
+//! and the less a thread has grown lately, the deeper it may go into that.
 
+use std::cell::Cell;
+use std::sync::atomic::{AtomicI64 as Hint, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
-use crate::memory::fork;
+use crate::memory::{fork, threads};
 use crate::sync::atomic::{AtomicBool, AtomicI64, Ordering};
 use crate::sync::{Condvar, Mutex};
 
 /// A credit that cannot be spent between two rounds.
 const UNLIMITED: i64 = 1 << 60;
-/// Caps one debit, so that no run of absurd allocations overflows the credit.
-const LARGEST_DEBIT: u64 = 1 << 48;
+/// Caps one payment, so that no run of absurd allocations overflows the credit.
+const LARGEST_PAYMENT: u64 = 1 << 46;
+/// Each byte of a thread's recent growth closes this many bytes of the reserve to it. One thread
+/// can then use a fifth of the reserve, and leaves the rest to those that grow less.
+const RESERVE_PER_BYTE: i64 = 4;
 /// How long the governor may show no progress before waiters give up on it. This outlasts a
 /// throttled 100 ms period of the kernel's CPU quota.
 const PATIENCE: Duration = Duration::from_millis(250);
+/// On a crowded machine it may be waiting for a core, for this long for each thread ahead of it.
+const TIME_SLICE: Duration = Duration::from_millis(12);
+const MOST_PATIENCE: Duration = Duration::from_secs(10);
 
 #[derive(Debug)]
 pub(crate) struct Gate {
-    /// AcqRel throughout: a round that sees a debit also sees the allocation made before it.
+    /// AcqRel throughout: a round that sees a payment also sees the allocation made before it.
     credit: AtomicI64,
-    /// The credit below which the governor is called, ahead of need. Never negative, so a stale
-    /// value can delay only an early call. Relaxed for that reason.
+    /// The credit below which the governor is called, ahead of need. A thread that is held calls it
+    /// anyway, so a stale value can delay only an early call. Relaxed for that reason.
     low_water: AtomicI64,
     /// Always swapped, with AcqRel: a caller that finds it set knows that the round which clears
-    /// it will see the caller's debit.
+    /// it will see the caller's payment.
     called: AtomicBool,
-    progress: std::sync::atomic::AtomicU64,
+    reserve: Hint,
+    rounds: Hint,
+    progress: Hint,
     state: Mutex<State>,
     granted: Condvar,
     wanted: Condvar,
     max_wait: Duration,
+    cores: u32,
     process: fork::Generation,
 }
 
 #[derive(Debug, Default)]
 struct State {
-    /// Counts the grants that covered every debit. A waiter leaves on the next one, even if others
-    /// have spent it again by the time it wakes.
-    grants: u64,
-    /// A waiter gave up on the governor at this progress. Nobody waits until it moves on.
-    stalled_at: Option<u64>,
+    /// The bytes that waiting threads have allocated and not paid for.
+    held: i64,
     waiting: usize,
-    waits: u64,
-    waited: Duration,
+    /// A waiter gave up on the governor at this progress. Nobody waits until it moves on.
+    stalled_at: Option<i64>,
+    waits: Waits,
 }
 
-/// The credit as it was when a round began.
-pub(crate) struct Round(i64);
+/// The waits that have ended.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Waits {
+    pub(crate) count: u64,
+    pub(crate) total: Duration,
+    pub(crate) longest: Duration,
+}
+
+/// How much a thread has grown lately. It halves with each round that the thread does not wait for.
+#[derive(Clone, Copy)]
+pub(crate) struct Appetite {
+    bytes: i64,
+    round: i64,
+}
+
+impl Appetite {
+    pub(crate) const NONE: Self = Self { bytes: 0, round: 0 };
+}
+
+/// The gate as it was when a round began.
+pub(crate) struct Round {
+    credit: i64,
+    held: i64,
+}
+
+impl Round {
+    /// The bytes that threads are held with. The governor must make room for them.
+    pub(crate) fn held(&self) -> i64 {
+        self.held
+    }
+}
+
+/// What the program may still grow by.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Room {
+    /// What is left once the held threads have had theirs, which is negative if they cannot yet.
+    pub(crate) bytes: i64,
+    /// What threads that grow little may take beyond that.
+    pub(crate) reserve: i64,
+}
+
+impl Room {
+    pub(crate) const UNLIMITED: Self = Self { bytes: UNLIMITED, reserve: 0 };
+}
 
 impl Gate {
     pub(crate) fn new(max_wait: Duration) -> Self {
@@ -57,11 +112,14 @@ impl Gate {
             credit: AtomicI64::new(UNLIMITED),
             low_water: AtomicI64::new(0),
             called: AtomicBool::new(false),
+            reserve: 0.into(),
+            rounds: 0.into(),
             progress: 0.into(),
             state: Mutex::default(),
             granted: Condvar::default(),
             wanted: Condvar::default(),
             max_wait,
+            cores: std::thread::available_parallelism().map_or(1, |cores| cores.get() as u32),
             process: fork::Generation::current(),
         }
     }
@@ -71,45 +129,100 @@ impl Gate {
         self.process != fork::Generation::current()
     }
 
-    /// Takes `bytes` from the credit, and returns whether it covered them.
-    pub(crate) fn debit(&self, bytes: u64) -> bool {
-        let bytes = bytes.min(LARGEST_DEBIT) as i64;
-        let left = self.credit.fetch_sub(bytes, Ordering::AcqRel).wrapping_sub(bytes);
-        if left < self.low_water.load(Ordering::Relaxed) {
-            self.call_governor();
-        }
-        left >= 0
+    /// Pays for growth that cannot wait, and returns whether the credit covered it.
+    pub(crate) fn charge(&self, bytes: u64, appetite: &Cell<Appetite>) -> bool {
+        let left = self.take(self.add_to(appetite, bytes));
+        self.call_if_low(left);
+        left >= self.floor(appetite.get())
     }
 
-    /// Waits until the debits so far are covered, the governor stalls, or `max_wait` has passed.
-    pub(crate) fn wait(&self) {
-        let mut state = self.state.lock();
-        if self.is_stalled(&state) || self.credit.load(Ordering::Acquire) >= 0 {
-            return;
+    /// Pays for growth once it fits, the governor stalls, or `max_wait` has passed.
+    pub(crate) fn admit(&self, bytes: u64, appetite: &Cell<Appetite>) {
+        let bytes = self.add_to(appetite, bytes);
+        let left = self.try_take(bytes, appetite.get()).unwrap_or_else(|| {
+            let left = self.hold(bytes, appetite.get());
+            appetite.set(Appetite { round: self.rounds.load(Relaxed), ..appetite.get() });
+            left
+        });
+        self.call_if_low(left);
+    }
+
+    /// Whether even the reserve is spent.
+    pub(crate) fn is_overdrawn(&self) -> bool {
+        self.credit.load(Ordering::Acquire) < self.floor(Appetite::NONE)
+    }
+
+    /// Returns `bytes` as a payment.
+    fn add_to(&self, appetite: &Cell<Appetite>, bytes: u64) -> i64 {
+        let (bytes, round) = (bytes.min(LARGEST_PAYMENT) as i64, self.rounds.load(Relaxed));
+        let earlier = appetite.get().bytes >> (round - appetite.get().round).clamp(0, 63);
+        appetite.set(Appetite { bytes: (earlier + bytes).min(LARGEST_PAYMENT as i64), round });
+        bytes
+    }
+
+    /// The lowest credit that a thread may leave behind.
+    fn floor(&self, appetite: Appetite) -> i64 {
+        (appetite.bytes * RESERVE_PER_BYTE - self.reserve.load(Relaxed)).min(0)
+    }
+
+    /// Like the next, it returns the credit that is left.
+    fn take(&self, bytes: i64) -> i64 {
+        self.credit.fetch_sub(bytes, Ordering::AcqRel).wrapping_sub(bytes)
+    }
+
+    fn try_take(&self, bytes: i64, appetite: Appetite) -> Option<i64> {
+        let floor = self.floor(appetite);
+        let pay = |credit: i64| credit.checked_sub(bytes).filter(|&left| left >= floor);
+        self.credit.fetch_update(Ordering::AcqRel, Ordering::Acquire, pay).ok().and_then(pay)
+    }
+
+    fn call_if_low(&self, credit: i64) {
+        if credit < self.low_water.load(Ordering::Relaxed) {
+            self.call_governor();
         }
-        let (grants, start) = (state.grants, Instant::now());
-        state.waiting += 1;
-        while state.grants == grants
-            && !self.is_stalled(&state)
-            && let Some(left) = self.max_wait.checked_sub(start.elapsed())
-        {
-            let progress = self.progress.load(Ordering::Relaxed);
-            let timed_out;
-            (state, timed_out) = self.granted.wait_for(state, left.min(PATIENCE));
-            let no_sign =
-                state.grants == grants && self.progress.load(Ordering::Relaxed) == progress;
-            if timed_out && no_sign && left >= PATIENCE {
+    }
+
+    fn hold(&self, bytes: i64, appetite: Appetite) -> i64 {
+        let (mut state, start) = (self.state.lock(), Instant::now());
+        let (mut progress, mut last_sign) = (self.progress.load(Relaxed), start);
+        let mut is_held = false;
+        let left = loop {
+            if let Some(left) = self.try_take(bytes, appetite) {
+                break left;
+            }
+            if self.progress.load(Relaxed) != progress {
+                (progress, last_sign) = (self.progress.load(Relaxed), Instant::now());
+            }
+            if state.stalled_at != Some(progress) && self.is_too_long(last_sign.elapsed()) {
                 state.stalled_at = Some(progress);
                 self.granted.notify_all();
             }
+            let time_left = self.max_wait.saturating_sub(start.elapsed());
+            if state.stalled_at == Some(progress) || time_left.is_zero() {
+                break self.take(bytes);
+            }
+            if !std::mem::replace(&mut is_held, true) {
+                (state.held, state.waiting) = (state.held + bytes, state.waiting + 1);
+            }
+            if !self.called.swap(true, Ordering::AcqRel) {
+                self.wanted.notify_all();
+            }
+            state = self.granted.wait_for(state, time_left.min(PATIENCE)).0;
+        };
+        if is_held {
+            (state.held, state.waiting) = (state.held - bytes, state.waiting - 1);
+            let (waits, time) = (&mut state.waits, start.elapsed());
+            waits.count += 1;
+            (waits.total, waits.longest) =
+                (waits.total.saturating_add(time), waits.longest.max(time));
         }
-        state.waiting -= 1;
-        state.waits += 1;
-        state.waited = state.waited.saturating_add(start.elapsed());
+        left
     }
 
-    fn is_stalled(&self, state: &State) -> bool {
-        state.stalled_at == Some(self.progress.load(Ordering::Relaxed))
+    /// Whether the governor must be stuck, if it has shown no progress for this long.
+    fn is_too_long(&self, silence: Duration) -> bool {
+        let queue = || TIME_SLICE * (threads::runnable().unwrap_or(0) / self.cores);
+        silence >= PATIENCE && silence >= queue().min(MOST_PATIENCE)
     }
 
     /// Makes the governor run a round soon.
@@ -132,32 +245,45 @@ impl Gate {
 
     /// Only one thread may run rounds.
     pub(crate) fn begin_round(&self) -> Round {
+        self.rounds.fetch_add(1, Relaxed);
+        // Under the lock, a held thread is either still held or has paid.
+        let state = self.state.lock();
         self.called.swap(false, Ordering::AcqRel);
-        Round(self.credit.load(Ordering::Acquire))
+        Round { credit: self.credit.load(Ordering::Acquire), held: state.held }
     }
 
-    /// Sets the credit to `room`, less the debits since `round` began. `None` opens the gate.
-    pub(crate) fn grant(&self, round: Round, room: Option<i64>) {
-        let room = room.unwrap_or(UNLIMITED).clamp(-UNLIMITED, UNLIMITED);
-        let low_water = (room / 2).max(0);
+    /// Sets the credit from `room`, less what was paid since `round` began. A round may do so again.
+    pub(crate) fn grant(&self, round: &mut Round, room: Room) {
+        let bytes = room.bytes.clamp(-UNLIMITED, UNLIMITED);
+        let low_water = round.held + (bytes / 2).max(0);
         self.low_water.store(low_water, Ordering::Relaxed);
-        let change = room.wrapping_sub(round.0);
-        // Under the lock, or a debit made just after this could wait on `grants` and be let through.
+        self.reserve.store(room.reserve, Relaxed);
         let mut state = self.state.lock();
+        let mut change = (bytes + round.held).wrapping_sub(round.credit);
+        // The reading may show an allocation that was held only since, which must stop nobody else.
+        change += (state.held - round.held).clamp(0, (-change).max(0));
+        round.credit = round.credit.wrapping_add(change);
         let credit = self.credit.fetch_add(change, Ordering::AcqRel).wrapping_add(change);
         if credit < low_water {
             self.called.swap(true, Ordering::AcqRel);
         }
-        if credit >= 0 {
-            state.grants += 1;
+        if bytes >= 0 {
             state.stalled_at = None;
+            self.report_progress();
+        }
+        if state.waiting > 0 && credit >= -room.reserve {
             drop(state);
             self.granted.notify_all();
         }
     }
 
+    /// Lets every thread pass, until the next grant.
+    pub(crate) fn open(&self) {
+        self.grant(&mut self.begin_round(), Room::UNLIMITED);
+    }
+
     pub(crate) fn report_progress(&self) {
-        self.progress.fetch_add(1, Ordering::Relaxed);
+        self.progress.fetch_add(1, Relaxed);
     }
 
     /// The threads that are waiting now.
@@ -165,55 +291,68 @@ impl Gate {
         self.state.lock().waiting
     }
 
-    /// How often threads have waited, and for how long in all.
-    pub(crate) fn waits(&self) -> (u64, Duration) {
-        let state = self.state.lock();
-        (state.waits, state.waited)
+    pub(crate) fn waits(&self) -> Waits {
+        self.state.lock().waits
     }
 }
 
-#[cfg(test)]
+#[cfg(all(test, not(bellows_loom)))]
 mod tests {
     use super::*;
 
-    fn overdrawn(max_wait: Duration) -> Gate {
+    fn gate_with(bytes: i64, reserve: i64, max_wait: Duration) -> Gate {
         let gate = Gate::new(max_wait);
-        gate.grant(gate.begin_round(), Some(10));
-        assert!(gate.debit(10));
-        assert!(!gate.debit(1));
+        gate.grant(&mut gate.begin_round(), Room { bytes, reserve });
         gate
+    }
+
+    fn fresh() -> Cell<Appetite> {
+        Cell::new(Appetite::NONE)
     }
 
     #[test]
     fn a_silent_governor_is_waited_for_once() {
-        let gate = overdrawn(Duration::MAX);
-        (0..100).for_each(|_| gate.wait());
-        assert_eq!(gate.waits().0, 1);
+        let gate = gate_with(0, 0, Duration::MAX);
+        (0..100).for_each(|_| gate.admit(1, &fresh()));
+        assert_eq!(gate.waits().count, 1);
         gate.report_progress();
-        gate.wait();
-        assert_eq!(gate.waits().0, 2, "once heard from, it is waited for again");
+        gate.admit(1, &fresh());
+        assert_eq!(gate.waits().count, 2, "once heard from, it is waited for again");
     }
 
     #[test]
     fn the_cap_ends_a_wait_although_the_governor_makes_progress() {
-        let gate = overdrawn(PATIENCE * 2);
+        let gate = gate_with(0, 0, PATIENCE * 2);
         std::thread::scope(|scope| {
-            let waiter = scope.spawn(|| gate.wait());
+            let waiter = scope.spawn(|| gate.admit(1, &fresh()));
             while !waiter.is_finished() {
                 gate.report_progress();
                 std::thread::sleep(Duration::from_millis(1));
             }
         });
-        assert!(gate.waits().1 >= PATIENCE * 2, "it gave up early");
+        assert!(gate.waits().longest >= PATIENCE * 2, "it gave up early");
     }
 
     #[test]
     fn debits_during_a_round_come_off_its_grant() {
-        let gate = overdrawn(Duration::ZERO);
-        let round = gate.begin_round();
-        gate.debit(70);
-        gate.grant(round, Some(100));
-        assert!(gate.debit(30));
-        assert!(!gate.debit(1));
+        let gate = gate_with(0, 0, Duration::ZERO);
+        let mut round = gate.begin_round();
+        gate.charge(70, &fresh());
+        for bytes in [500, 100] {
+            gate.grant(&mut round, Room { bytes, reserve: 0 });
+        }
+        assert!(gate.charge(30, &fresh()));
+        assert!(!gate.charge(1, &fresh()));
+    }
+
+    #[test]
+    fn the_reserve_is_for_those_that_have_grown_least() {
+        let (gate, greedy) = (gate_with(0, 1000, Duration::ZERO), fresh());
+        let taken = (0..).take_while(|_| gate.charge(10, &greedy)).count() * 10;
+        assert_eq!(taken, 200);
+        let others = (0..).take_while(|_| gate.charge(10, &fresh())).count() * 10;
+        assert_eq!(others, 750);
+        gate.grant(&mut gate.begin_round(), Room { bytes: -500, reserve: 1000 });
+        assert!(gate.charge(10, &greedy), "a round later, half of its growth is forgotten");
     }
 }

@@ -31,9 +31,9 @@ pub(super) fn current_gate() -> Option<&'static Gate> {
 
 /// jemalloc, with a gate that holds a burst of allocations while the caches make room for it.
 ///
-/// The gate never fails an allocation. A thread waits at it only while the
-/// [`Governor`](crate::Governor) is freeing memory, and never longer than
-/// [`max_wait`](crate::GovernorBuilder::max_wait). With no governor running, nobody waits.
+/// The gate never fails an allocation. A thread waits at it only if it takes new pages from the
+/// kernel, and only while the [`Governor`](crate::Governor) is freeing memory for them. With no
+/// governor running, nobody waits.
 ///
 /// ```
 /// #[global_allocator]
@@ -50,32 +50,33 @@ impl Allocator {
     }
 }
 
-/// Allocates first and waits afterwards. Fresh pages cost nothing until the caller touches them,
-/// and this way the governor sees in jemalloc's statistics what it must make room for.
-#[cold]
-#[inline(never)]
-fn settling(allocate: impl FnOnce() -> *mut u8) -> *mut u8 {
-    let block = allocate();
-    account::settle(!block.is_null());
+/// Copying this much into new pages before the gate has had its say does no harm.
+const LARGEST_UNGATED_COPY: usize = 16 << 10;
+
+/// Pays for `block`, which jemalloc has just made. Fresh pages cost nothing until the caller touches
+/// them, and this way the governor sees in jemalloc's statistics what it must make room for.
+#[inline(always)]
+fn paid_for(block: *mut u8, bytes: usize) -> *mut u8 {
+    if !account::is_settled() {
+        account::settle(if block.is_null() { 0 } else { bytes });
+    }
     block
 }
 
-/// A `realloc` that has to settle. jemalloc's own would touch the new pages, by copying into them,
+/// A `realloc` that grows a large block. jemalloc's own would touch the new pages, by copying into them,
 /// before the gate had a say.
 ///
 /// # Safety
 /// As for [`GlobalAlloc::realloc`].
-#[cold]
 #[inline(never)]
-unsafe fn grow_settling(block: *mut u8, old: Layout, new_size: usize) -> *mut u8 {
+unsafe fn grow_large(block: *mut u8, old: Layout, new_size: usize) -> *mut u8 {
     // SAFETY: the caller passes a live jemalloc block with its layout.
     if !cfg!(bellows_sanitize) && unsafe { jemalloc::grow_in_place(block, old, new_size) } {
-        return settling(|| block);
+        return paid_for(block, new_size - old.size());
     }
     // SAFETY: `realloc`'s contract makes `new_size` non-zero and valid for this alignment.
-    let grown = settling(|| unsafe {
-        Jemalloc.alloc(Layout::from_size_align_unchecked(new_size, old.align()))
-    });
+    let grown = unsafe { Jemalloc.alloc(Layout::from_size_align_unchecked(new_size, old.align())) };
+    let grown = paid_for(grown, new_size);
     if !grown.is_null() {
         // SAFETY: the blocks are distinct, both hold `old.size()` bytes, and `realloc` gives up
         // the old one.
@@ -93,12 +94,15 @@ unsafe fn grow_settling(block: *mut u8, old: Layout, new_size: usize) -> *mut u8
 /// As for [`GlobalAlloc::alloc`].
 #[inline(never)]
 unsafe fn alloc_routed(layout: Layout) -> *mut u8 {
-    let (block, growth) = match heap::allocate(layout) {
-        Some(block) => (block.address.as_ptr(), block.grown),
+    let Some(block) = heap::allocate(layout) else {
         // SAFETY: the caller's guarantees are the ones that `Jemalloc` asks for.
-        None => (unsafe { Jemalloc.alloc(layout) }, layout.size()),
+        return paid_for(unsafe { Jemalloc.alloc(layout) }, layout.size());
     };
-    if account::spend(growth) { block } else { settling(|| block) }
+    if block.grown > 0 {
+        account::note_growth(block.grown);
+        account::settle(0);
+    }
+    block.address.as_ptr()
 }
 
 /// A `realloc` of a block in the caches' pages. The new block goes wherever a fresh one would.
@@ -130,8 +134,7 @@ unsafe impl GlobalAlloc for Allocator {
             return unsafe { alloc_routed(layout) };
         }
         // SAFETY: the caller's guarantees are the ones that `Jemalloc` asks for.
-        let allocate = move || unsafe { Jemalloc.alloc(layout) };
-        if account::spend(layout.size()) { allocate() } else { settling(allocate) }
+        paid_for(unsafe { Jemalloc.alloc(layout) }, layout.size())
     }
 
     #[inline]
@@ -145,8 +148,7 @@ unsafe impl GlobalAlloc for Allocator {
             };
         }
         // SAFETY: the caller's guarantees are the ones that `Jemalloc` asks for.
-        let allocate = move || unsafe { Jemalloc.alloc_zeroed(layout) };
-        if account::spend(layout.size()) { allocate() } else { settling(allocate) }
+        paid_for(unsafe { Jemalloc.alloc_zeroed(layout) }, layout.size())
     }
 
     #[inline]
@@ -154,17 +156,22 @@ unsafe impl GlobalAlloc for Allocator {
         if heap::contains(block) {
             // SAFETY: the caller's guarantees are passed on.
             unsafe { realloc_cached(block, layout, new_size) }
-        } else if new_size <= layout.size() || account::spend(new_size) {
+        } else if new_size <= layout.size() || layout.size() <= LARGEST_UNGATED_COPY {
             // SAFETY: the caller's guarantees are the ones that `Jemalloc` asks for.
-            unsafe { Jemalloc.realloc(block, layout, new_size) }
+            let moved = unsafe { Jemalloc.realloc(block, layout, new_size) };
+            paid_for(moved, if new_size > layout.size() { new_size } else { 0 })
         } else {
             // SAFETY: as above, and the block grows.
-            unsafe { grow_settling(block, layout, new_size) }
+            unsafe { grow_large(block, layout, new_size) }
         }
     }
 
     #[inline]
     unsafe fn dealloc(&self, block: *mut u8, layout: Layout) {
+        // A thread that only frees fills its cache too.
+        if !account::is_settled() {
+            account::review();
+        }
         // SAFETY: the block goes back to where its address says that it came from, with its layout.
         unsafe {
             if heap::contains(block) {

@@ -1,17 +1,22 @@
 //! The global allocator and its gate.
 //!
-//! A program can allocate faster than a polling governor can react. So each thread counts what it
-//! allocates and settles with a shared credit, and when that runs out it waits for the governor to
+//! A program can grow faster than a polling governor can react. So each thread pays a shared credit
+//! for the pages that it takes from the kernel, and when that runs out it waits for the governor to
 //! make room.
 
 mod account;
 mod gate;
 mod global;
 pub(crate) mod helpers;
+mod section;
+mod thread_caches;
 
 pub(crate) use account::{
-    Section, become_governor, gate_is_installed, is_governor, is_in_nested_section, report_progress,
+    become_governor, gate_is_installed, is_governor, report_progress, review_threads,
 };
-pub(crate) use gate::Gate;
+#[cfg(all(test, bellows_loom))]
+pub(crate) use gate::Appetite;
+pub(crate) use gate::{Gate, Room};
 pub use global::Allocator;
 pub(crate) use global::attach;
+pub(crate) use section::{Section, is_in_nested_section};

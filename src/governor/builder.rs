@@ -34,7 +34,7 @@ impl GovernorBuilder {
             free_ratio: 0.15,
             history_window: Duration::from_secs(1),
             tick: Duration::from_millis(50),
-            max_wait: Duration::from_secs(5),
+            max_wait: Duration::MAX,
             allow_huge_pages: false,
             clock: SharedClock::default(),
             source: None,
@@ -65,8 +65,9 @@ impl GovernorBuilder {
         Self { tick, ..self }
     }
 
-    /// The longest that one allocation waits at the gate while the governor is freeing memory. The
-    /// default is 5 s. With zero, the gate only wakes the governor.
+    /// The longest that one allocation waits at the gate. By default it waits for as long as the
+    /// governor makes progress. A thread that stops waiting may take the process over its limit.
+    /// With zero, the gate only wakes the governor.
     pub fn max_wait(self, max_wait: Duration) -> Self {
         Self { max_wait, ..self }
     }

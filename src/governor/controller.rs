@@ -18,7 +18,7 @@ use super::shared::Shared;
 use super::snapshot::{Missing, Snapshot};
 use super::survey::{Eviction, Survey};
 use super::warning::{Warning, Warnings};
-use crate::allocator;
+use crate::allocator::{self, Room};
 use crate::heap::{self, Compactor};
 use crate::memory::{Reading, fork};
 
@@ -101,7 +101,12 @@ impl Controller {
         self.purge_is_futile = false;
         self.division = Standing::default();
         self.estimator.begin_tick();
-        self.maintain();
+        // The gate can call for ticks far more often than housekeeping is worth.
+        let now = self.settings.clock.now();
+        let is_maintained = now >= self.next_maintenance || self.shared.gate.is_none();
+        if is_maintained {
+            self.maintain(now);
+        }
 
         let mut outlook = Outlook::default();
         for _ in 0..MOST_ROUNDS {
@@ -109,33 +114,32 @@ impl Controller {
                 break;
             }
         }
+        if is_maintained && self.has_gate {
+            allocator::review_threads(self.shared.snapshot().memory.limit);
+        }
         outlook
     }
 
-    fn maintain(&mut self) {
-        // The gate can call for ticks far more often than housekeeping is worth.
-        let now = self.settings.clock.now();
-        if now >= self.next_maintenance || self.shared.gate.is_none() {
-            self.next_maintenance = now.saturating_add(self.settings.tick);
-            let roster = &self.shared.roster;
-            let (members, last) = (roster.members(), self.shared.snapshot());
-            self.maintenances += 1;
-            // Curves cost the caches a little, so they are asked for only when there is a contest.
-            let wanted = total(last.caches.iter().map(|cache| cache.max_size));
-            let is_contested = members.len() > 1 && wanted > last.budget;
-            let period = TICKS_PER_REFRESH.max(members.len() as u64 / MOST_REFRESHES_PER_TICK);
-            for (turn, member) in (self.maintenances..).zip(&members) {
-                fork::postponed(|| {
-                    roster.call(member, |cache| cache.maintain());
-                    if is_contested && turn.is_multiple_of(period) {
-                        roster.refresh(member, now, last.budget / members.len() as u64);
-                    }
-                });
-            }
-            fork::postponed(|| heap::release_orphans(ORPHANS_PER_TICK));
-            if self.maintenances % TICKS_PER_INQUIRY == 1 || self.shared.gate.is_none() {
-                self.inquire();
-            }
+    fn maintain(&mut self, now: Duration) {
+        self.next_maintenance = now.saturating_add(self.settings.tick);
+        let roster = &self.shared.roster;
+        let (members, last) = (roster.members(), self.shared.snapshot());
+        self.maintenances += 1;
+        // Curves cost the caches a little, so they are asked for only when there is a contest.
+        let wanted = total(last.caches.iter().map(|cache| cache.max_size));
+        let is_contested = members.len() > 1 && wanted > last.budget;
+        let period = TICKS_PER_REFRESH.max(members.len() as u64 / MOST_REFRESHES_PER_TICK);
+        for (turn, member) in (self.maintenances..).zip(&members) {
+            fork::postponed(|| {
+                roster.call(member, |cache| cache.maintain());
+                if is_contested && turn.is_multiple_of(period) {
+                    roster.refresh(member, now, last.budget / members.len() as u64);
+                }
+            });
+        }
+        fork::postponed(|| heap::release_orphans(ORPHANS_PER_TICK));
+        if self.maintenances % TICKS_PER_INQUIRY == 1 || self.shared.gate.is_none() {
+            self.inquire();
         }
     }
 
@@ -152,22 +156,30 @@ impl Controller {
         let mut round = shared.gate.map(|gate| (gate, gate.begin_round()));
         let mut survey = Survey::take(&shared.roster);
 
-        let decision = self.decide(&mut survey);
+        let decision =
+            self.decide(&mut survey, round.as_ref().map_or(0, |(_, round)| round.held()));
         let Decision { lines, estimate, promised, .. } = decision;
+        let room = lines.gate() - estimate.charged - estimate.untouched;
+        let mut grant = |bytes: Option<Bytes>| {
+            let room = bytes.map(|bytes| Room { bytes, reserve: lines.reserve() });
+            if let Some((gate, round)) = &mut round {
+                gate.grant(round, room.unwrap_or(Room::UNLIMITED));
+            }
+        };
 
         // Threads may use what room there is while the caches make more.
-        let room = lines.gate() - estimate.charged - estimate.untouched;
-        if let Some((gate, round)) = round.take_if(|_| room >= lines.worth_returning()) {
-            gate.grant(round, Some(room));
+        let is_short = room < lines.worth_returning();
+        if !is_short || decision.spare() > 0 {
+            grant(Some(room));
         }
         deliver(shared.with_ledger(|ledger| ledger.settle(room - promised, false)));
 
         let effort = self.act(&survey, &decision);
 
-        if let Some((gate, round)) = round {
+        if is_short {
             let credit = decision.credit_when_short(room, effort);
             self.last.shut_gate = self.has_gate && credit.is_some_and(|credit| credit < 0);
-            gate.grant(round, credit);
+            grant(credit);
         }
         if effort == Effort::Idle {
             deliver(shared.with_ledger(|ledger| ledger.settle(room - promised, true)));
@@ -179,7 +191,8 @@ impl Controller {
         effort
     }
 
-    fn decide(&mut self, survey: &mut Survey<'_>) -> Decision {
+    /// `held` is what threads at the gate have allocated, and will touch once they pass.
+    fn decide(&mut self, survey: &mut Survey<'_>, held: Bytes) -> Decision {
         let purging = self.purger.in_flight();
         let reading = self.settings.read();
         survey.confirm();
@@ -201,6 +214,7 @@ impl Controller {
             gate_was_shut: last.shut_gate,
         };
         let mut estimate = self.estimator.observe(&seen);
+        estimate.untouched = estimate.untouched.max(held);
         if let Some((fragmented, compactable)) = last.compacted
             && fragmented - estimate.fragmented < compactable / 4
         {
@@ -328,7 +342,7 @@ impl Controller {
         let Decision { now, lines, estimate, demand, budget, .. } = decision;
         let lately_evicted = self.evicted + self.evicted_before.record(now, -self.evicted);
         let pressure = decision.pressure(lately_evicted);
-        let (gate_waits, gate_wait_time) = self.shared.gate.map(|g| g.waits()).unwrap_or_default();
+        let waits = self.shared.gate.map(|gate| gate.waits()).unwrap_or_default();
         let missing = [
             (!self.has_gate).then_some(Missing::Gate),
             decision.reading.heap.is_none().then_some(Missing::HeapStats),
@@ -350,8 +364,9 @@ impl Controller {
             ticks: self.ticks,
             purges: self.purges,
             compactions: self.compactions,
-            gate_waits,
-            gate_wait_time,
+            gate_waits: waits.count,
+            gate_wait_time: waits.total,
+            longest_gate_wait: waits.longest,
             panics: self.shared.roster.panics.load(Relaxed),
         });
         let previous = std::mem::replace(&mut *self.shared.snapshot.lock(), Arc::clone(&snapshot));

@@ -33,7 +33,7 @@ pub(super) enum Effort {
 
 impl Decision {
     /// What the caches could still give back.
-    fn spare(&self) -> Bytes {
+    pub(super) fn spare(&self) -> Bytes {
         signed(total(self.claims.iter().map(|claim| claim.usage.saturating_sub(claim.floor()))))
     }
 

@@ -1,10 +1,11 @@
 //! The control law: from a limit and the demand of everything else, the caches' budget.
 //!
-//! Three lines lie below the limit, spaced by the free share:
+//! Four lines lie below the limit, spaced by the free share:
 //!
 //! ```text
 //! limit
-//!   gate line    allocating threads wait here
+//!   reserve line every thread that grows waits here
+//!   gate line    threads that grow much wait here
 //!   slack line   the most that live memory and slack which cannot be returned may take
 //!   target       the most that live memory may take
 //! ```
@@ -49,7 +50,12 @@ impl Lines {
     }
 
     pub(super) fn gate(self) -> Bytes {
-        self.target + self.of_free_share(60)
+        self.target + self.of_free_share(55)
+    }
+
+    /// How far above the gate line the threads that grow least may go.
+    pub(super) fn reserve(self) -> Bytes {
+        self.of_free_share(20)
     }
 
     /// Changes smaller than this are ignored, so that a steady load gives a steady capacity.

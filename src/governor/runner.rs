@@ -12,7 +12,7 @@ use super::shared::Shared;
 use super::{Governor, Handle};
 use crate::Error;
 use crate::allocator::{self, Gate};
-use crate::memory::{fork, jemalloc};
+use crate::memory::fork;
 
 /// Bytes a second. Few programs touch new memory faster.
 const FASTEST_GROWTH: f64 = (2u64 << 30) as f64;
@@ -76,14 +76,12 @@ pub(super) fn start(max_wait: Duration, settings: Settings) -> Result<Governor, 
 
 fn run(mut controller: Controller, shared: &Shared, gate: &Gate, tick: Duration) {
     allocator::become_governor();
-    // Blocks held in this thread's cache would keep their pages from being purged.
-    jemalloc::swap_thread_cache(false);
     while shared.pressure.read(Option::is_some) {
         let start = Instant::now();
         let outlook = catch_unwind(AssertUnwindSafe(|| controller.tick())).unwrap_or_else(|_| {
             // The source or the clock panicked, so there is no reading to hold anyone to.
             shared.roster.panics.fetch_add(1, Relaxed);
-            gate.grant(gate.begin_round(), None);
+            gate.open();
             Outlook::default()
         });
         let rest = rest(outlook, tick, start.elapsed());
@@ -92,7 +90,7 @@ fn run(mut controller: Controller, shared: &Shared, gate: &Gate, tick: Duration)
             gate.rest(rest);
         }
     }
-    gate.grant(gate.begin_round(), None);
+    gate.open();
 }
 
 fn rest(outlook: Outlook, tick: Duration, work: Duration) -> Duration {

@@ -48,6 +48,8 @@ pub struct Snapshot {
     pub gate_waits: u64,
     /// The time that those waits took in all.
     pub gate_wait_time: Duration,
+    /// The longest of those waits.
+    pub longest_gate_wait: Duration,
     /// Panics caught in code that the governor ran, such as a value's `Drop`.
     pub panics: u64,
 }
@@ -151,6 +153,7 @@ impl Snapshot {
             compactions: 0,
             gate_waits: 0,
             gate_wait_time: Duration::ZERO,
+            longest_gate_wait: Duration::ZERO,
             panics: 0,
         }
     }

@@ -22,6 +22,8 @@ impl Measured for Shared {
             report(&format!("bellows_governor_{name}_bytes"), &[], Figure::Gauge(bytes as f64));
         }
         report("bellows_governor_pressure", &[], Figure::Gauge((snapshot.pressure as u8).into()));
+        let longest_wait = Figure::Gauge(snapshot.longest_gate_wait.as_secs_f64());
+        report("bellows_governor_longest_gate_wait_seconds", &[], longest_wait);
         for (name, count) in [
             ("ticks", snapshot.ticks),
             ("purges", snapshot.purges),

@@ -9,6 +9,8 @@ use crate::memory::jemalloc;
 
 /// Threads add to different counters, so that they do not fight over one cache line.
 const STRIPES: usize = 64;
+/// A thread adds to them in steps of this size, which saves an atomic operation on most frees.
+const BATCH: u64 = 4 << 10;
 
 static LIVE: [CachePadded<AtomicI64>; STRIPES] =
     [const { CachePadded::new(AtomicI64::new(0)) }; STRIPES];
@@ -17,13 +19,27 @@ thread_local! {
     static STRIPE: Cell<usize> = const { Cell::new(usize::MAX) };
     /// What this thread has freed in the zones, less what it has allocated there.
     static FREED: Cell<i64> = const { Cell::new(0) };
+    /// What it has yet to add to its stripe, and how large that may get.
+    static UNCOUNTED: Cell<(i64, u64)> = const { Cell::new((0, 0)) };
 }
 
 /// Counts `bytes` as allocated in the zones, or as freed if they are negative.
 #[inline]
 pub(super) fn add_live(bytes: i64) {
     FREED.set(FREED.get() - bytes);
-    LIVE.get(STRIPE.get()).unwrap_or_else(choose_stripe).fetch_add(bytes, Relaxed);
+    let (earlier, batch) = UNCOUNTED.get();
+    let mut uncounted = earlier + bytes;
+    if uncounted.unsigned_abs() > batch {
+        let stripe = LIVE.get(STRIPE.get()).unwrap_or_else(choose_stripe);
+        stripe.fetch_add(std::mem::take(&mut uncounted), Relaxed);
+    }
+    UNCOUNTED.set((uncounted, batch));
+}
+
+/// Lets this thread count in batches. It must turn that off again before it ends.
+pub(crate) fn set_batching(is_on: bool) {
+    UNCOUNTED.set((UNCOUNTED.get().0, if is_on { BATCH } else { 0 }));
+    add_live(0);
 }
 
 #[cold]

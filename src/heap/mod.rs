@@ -26,7 +26,7 @@ mod zones;
 
 pub use compactor::Compactor;
 pub(crate) use compactor::Purpose;
-pub(crate) use counters::{credit_freed, freed_by_this_thread, net_allocated};
+pub(crate) use counters::{credit_freed, freed_by_this_thread, net_allocated, set_batching};
 pub(crate) use routing::{allocate, free, into_shared_heap, is_routed};
 pub(crate) use size_class::is_small;
 pub(crate) use space::{Space, contains};

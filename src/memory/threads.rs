@@ -1,10 +1,8 @@
-//! Threads whose first code is the caller's.
-//!
-//! The standard library's threads allocate before they run their closure. One that is started to
-//! help the governor could then wait at the gate for the governor, which waits for it.
+//! Starting and counting threads without allocating.
 #![allow(unsafe_code)]
 
 use std::ffi::c_void;
+use std::io::Read;
 use std::mem::MaybeUninit;
 use std::ptr;
 
@@ -25,6 +23,9 @@ impl Drop for Joining {
 
 /// Runs `own` on this thread and `other` on up to `count` new ones, as far as the system allows
 /// them. A panic that leaves `other` aborts the process.
+///
+/// The standard library's threads allocate before they run their closure. One that is started to
+/// help the governor could then wait at the gate for the governor, which waits for it.
 pub(crate) fn run_beside(count: usize, other: Work<'_>, own: impl FnOnce()) {
     extern "C" fn enter(work: *mut c_void) -> *mut c_void {
         // SAFETY: `start` passes a `Work` that outlives this thread, and that threads may share.
@@ -45,4 +46,17 @@ pub(crate) fn run_beside(count: usize, other: Work<'_>, own: impl FnOnce()) {
     let mut threads = Vec::with_capacity(count);
     threads.extend((0..count).map_while(start));
     own();
+}
+
+/// The threads on this machine that are running or waiting for a core.
+pub(crate) fn runnable() -> Option<u32> {
+    let mut text = [0; 128];
+    let length = std::fs::File::open("/proc/loadavg").ok()?.read(&mut text).ok()?;
+    str::from_utf8(&text[..length]).ok()?.split([' ', '/']).nth(3)?.parse().ok()
+}
+
+/// The machine's cores, whatever share of them this process may use.
+pub(crate) fn cores() -> u64 {
+    // SAFETY: `sysconf` takes any number and touches no memory of ours.
+    u64::try_from(unsafe { libc::sysconf(libc::_SC_NPROCESSORS_ONLN) }).map_or(1, |n| n.max(1))
 }

@@ -40,7 +40,8 @@ static CAN_MEASURE: LazyLock<bool> = LazyLock::new(jemalloc::is_global_allocator
 /// The global allocator must be [`Allocator`](crate::Allocator) or jemalloc, and the clone must be
 /// deep. Building a cache fails under another allocator, or if `T` names an `Arc`, an `Rc` or
 /// `Bytes`. What a type shares out of sight cannot move. A cache learns its size from the values
-/// that it drops, and adds the average to those that come later.
+/// that it drops, and adds the average to those that come later. Until the first of those, a value
+/// whose clone allocates nothing is charged 1 KiB.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 #[repr(transparent)]
 pub struct ByClone<T>(pub T);

@@ -9,6 +9,7 @@ mod cache;
 mod expiry;
 mod gate;
 mod governor;
+mod growth;
 mod hard_cases;
 mod listener;
 mod loading;

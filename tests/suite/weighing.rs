@@ -2,7 +2,7 @@
 
 use std::sync::{Arc, Mutex, RwLock};
 
-use bellows_cache::{ByClone, Cache, Weigh};
+use bellows_cache::{ByClone, Cache, Policy, Weigh};
 use serde_json::{Value, json};
 
 use crate::common::MIB;
@@ -80,9 +80,11 @@ fn a_shallow_clone_that_its_name_hides_is_not_weightless() {
     #[derive(Clone)]
     struct Handle(#[expect(dead_code, reason = "held for its memory")] Arc<[u8]>);
 
-    let cache = Cache::<u64, Handle>::builder().weigh_values_by_clone();
+    let cache = Cache::<u64, Handle>::builder().weigh_values_by_clone().policy(Policy::Clock);
     let cache = cache.max_size(8 * MIB).build().unwrap();
     let fill = || (0..60_000).for_each(|key| _ = cache.insert(key, Handle(Arc::from([1; 4000]))));
+    cache.insert(0, Handle(Arc::from([1; 4000])));
+    assert!(cache.usage() > 1024);
     let ((), real) = held_by(fill);
     assert!((6 * MIB..10 * MIB).contains(&real), "{real} {cache:?}");
 }

@@ -1,9 +1,13 @@
 //! jemalloc's statistics and controls.
 #![allow(unsafe_code)]
 
+mod control;
+mod growth;
+mod thread_cache;
+
 use std::alloc::Layout;
 use std::cell::Cell;
-use std::ffi::{CStr, c_uint, c_void};
+use std::ffi::{c_uint, c_void};
 use std::ptr;
 use std::sync::LazyLock;
 
@@ -11,45 +15,9 @@ use tikv_jemalloc_ctl::{epoch, stats};
 use tikv_jemalloc_sys as sys;
 
 use super::HeapStats;
-
-/// An entry of `mallctl`'s tree, which reads an `Out` and takes an `In`. `()` stands for none.
-struct Control<In, Out> {
-    mib: [usize; 6],
-    len: usize,
-    types: std::marker::PhantomData<fn(In) -> Out>,
-}
-
-impl<In, Out: Default> Control<In, Out> {
-    /// # Safety
-    /// `In` and `Out` must be the types that jemalloc documents for `name`, and every value of `In`
-    /// that [`Control::call`] is given must be one that the entry accepts.
-    unsafe fn new(name: &CStr) -> Self {
-        let (mut mib, mut len) = ([0; 6], 6);
-        // SAFETY: `name` is a C string, and `mib` has room for `len` parts.
-        let failed = unsafe { sys::mallctlnametomib(name.as_ptr(), mib.as_mut_ptr(), &mut len) };
-        Self { mib, len: if failed == 0 { len } else { 0 }, types: std::marker::PhantomData }
-    }
-
-    fn call(&self, mut input: In) -> Option<Out> {
-        fn or_null<T, P>(pointer: *mut P) -> *mut P {
-            if size_of::<T>() == 0 { ptr::null_mut() } else { pointer }
-        }
-        let (mut output, mut output_size) = (Out::default(), size_of::<Out>());
-        // SAFETY: both buffers are live and as large as stated, and `new` vouches for their types.
-        let succeeded = self.len > 0
-            && unsafe {
-                sys::mallctlbymib(
-                    self.mib.as_ptr(),
-                    self.len,
-                    or_null::<Out, c_void>((&raw mut output).cast()),
-                    or_null::<Out, usize>(&raw mut output_size),
-                    or_null::<In, c_void>((&raw mut input).cast()),
-                    size_of::<In>(),
-                ) == 0
-            };
-        succeeded.then_some(output)
-    }
-}
+use control::Control;
+pub(crate) use growth::{Watch, watch_growth};
+pub(crate) use thread_cache::bound_thread_cache;
 
 struct Controls {
     page: Control<(), usize>,
