@@ -12,18 +12,30 @@ use crate::harness::{Contender, alternate, heading, median, row, time_threads};
 const HELD: usize = 64;
 const BATCHES: usize = 100_000;
 
+// A program reaches its global allocator through a call, so neither is inlined here.
+#[inline(never)]
+unsafe fn allocate(allocator: &impl GlobalAlloc, layout: Layout) -> *mut u8 {
+    // SAFETY: the caller's guarantees are passed on.
+    unsafe { allocator.alloc(layout) }
+}
+
+#[inline(never)]
+unsafe fn free(allocator: &impl GlobalAlloc, block: *mut u8, layout: Layout) {
+    // SAFETY: as above.
+    unsafe { allocator.dealloc(block, layout) }
+}
+
 /// Batches of allocations of 16 to 256 bytes, each then freed.
 fn churn(allocator: impl GlobalAlloc + Sync + 'static, threads: usize) -> Contender<'static> {
     let layouts: [Layout; HELD] =
         std::array::from_fn(|n| Layout::array::<u64>(2 + n * 7 % 31).unwrap());
     let batch = move |_| {
+        let (layouts, mut blocks) = (black_box(&layouts), [std::ptr::null_mut(); HELD]);
         // SAFETY: no layout is empty, and each block is freed once, with its own layout.
         unsafe {
-            let blocks = black_box(black_box(&layouts).map(|layout| allocator.alloc(layout)));
-            blocks
-                .into_iter()
-                .zip(&layouts)
-                .for_each(|(block, &layout)| allocator.dealloc(block, layout));
+            (0..HELD).for_each(|n| blocks[n] = allocate(&allocator, layouts[n]));
+            black_box(&mut blocks);
+            (0..HELD).for_each(|n| free(&allocator, blocks[n], layouts[n]));
         }
     };
     Box::new(move || time_threads(threads, |_| (0..BATCHES).for_each(&batch)))

@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 use bellows_cache::{Cache, Governor};
 
 use crate::Options;
-use crate::harness::{heading, in_child, median, report_to_parent, row, time_threads};
+use crate::harness::{Peer, heading, median, report_to_parent, row, time_threads};
 
 const LIMITS_IN_MIB: [u64; 3] = [128, 512, 4096];
 /// The bytes that are allocated, and those of them that are written.
@@ -27,23 +27,25 @@ pub fn run(options: &Options) {
     let columns = [&["Limit"][..], &BUFFERS.map(|(name, ..)| name), &["Waits"]].concat();
     heading("Speed of allocating and freeing, against a process with a fixed cache", &columns);
     for limit in LIMITS_IN_MIB.into_iter().filter(|limit| options.wants(&format!("{limit} MiB"))) {
-        let pair = |_| {
-            ["governed", "fixed"]
-                .map(|kind| in_child(options, "growth", &format!("{kind} {limit}")))
+        let mut pair =
+            ["governed", "fixed"].map(|kind| Peer::start("growth", &format!("{kind} {limit}")));
+        let waits = pair[0].ask("waits");
+        pair[1].ask("waits");
+        let mut speed = |place: usize| {
+            let ratio = |_| pair[0].ask(&place.to_string()) / pair[1].ask(&place.to_string());
+            format!("{:.2}×", median((0..options.rounds * 8).map(ratio)))
         };
-        let runs: Vec<_> = (0..options.rounds).map(pair).collect();
-        let speed =
-            |place: usize| median(runs.iter().map(|[ours, fixed]| ours[place] / fixed[place]));
-        let waits: f64 = runs.iter().map(|[ours, _]| ours[BUFFERS.len()]).sum();
-        let speeds = (0..BUFFERS.len()).map(|place| format!("{:.2}×", speed(place)));
-        row(&format!("{limit} MiB"), speeds.chain([waits.to_string()]));
+        let speeds = Vec::from_iter((0..BUFFERS.len()).map(&mut speed));
+        row(
+            &format!("{limit} MiB"),
+            speeds.into_iter().chain([(pair[0].ask("waits") - waits).to_string()]),
+        );
     }
 }
 
-/// Reports each buffer's rate on two threads, and the waits at the gate meanwhile.
+/// Answers each line with a buffer's rate on two threads, or with the waits at the gate so far.
 fn beside_a_full_cache(is_governed: bool, limit: u64) {
-    const SPELLS: usize = 9;
-    const SPELL: Duration = Duration::from_millis(25);
+    const SPELL: Duration = Duration::from_millis(20);
     let governor = is_governed.then(|| Governor::builder().limit(limit).start().unwrap());
     let cache = match &governor {
         Some(governor) => Cache::<u64, Vec<u8>>::builder().governor(governor),
@@ -52,12 +54,11 @@ fn beside_a_full_cache(is_governed: bool, limit: u64) {
     let cache = cache.build().unwrap();
     (0..limit >> 16).for_each(|key| _ = cache.insert(key, vec![1; 1 << 16]));
     let waits = || {
-        std::thread::sleep(Duration::from_millis(150));
-        governor.as_ref().map_or(0, |governor| governor.snapshot().gate_waits)
+        std::thread::sleep(Duration::from_millis(200));
+        governor.as_ref().map_or(0.0, |governor| governor.snapshot().gate_waits as f64)
     };
-    let before = waits();
-    let rate = |capacity: usize, written: usize| {
-        let count = AtomicU64::new(0);
+    let rate = |place: usize| {
+        let ((_, capacity, written), count) = (BUFFERS[place], AtomicU64::new(0));
         let seconds = time_threads(2, |_| {
             let start = Instant::now();
             while start.elapsed() < SPELL {
@@ -69,10 +70,9 @@ fn beside_a_full_cache(is_governed: bool, limit: u64) {
         });
         count.into_inner() as f64 / seconds
     };
-    let rates =
-        BUFFERS.map(|(_, capacity, written)| median((0..SPELLS).map(|_| rate(capacity, written))));
-    report_to_parent(&[&rates[..], &[(waits() - before) as f64]].concat());
-    std::mem::forget(cache);
+    for line in std::io::stdin().lines() {
+        report_to_parent(&[line.unwrap().parse().map_or_else(|_| waits(), rate)]);
+    }
 }
 
 /// Allocates, writes and frees 32 KiB twice a millisecond, and returns the longest that one turn took

@@ -1,6 +1,7 @@
 //! Timing, medians, child processes and tables.
 
-use std::process::Command;
+use std::io::{BufRead, BufReader, Write};
+use std::process::{Child, ChildStdout, Command, Stdio};
 use std::sync::Barrier;
 use std::time::Instant;
 
@@ -50,6 +51,34 @@ pub fn in_child(options: &Options, benchmark: &str, case: &str) -> Vec<f64> {
         .unwrap();
     assert!(output.status.success(), "{case}: {}", String::from_utf8_lossy(&output.stderr));
     String::from_utf8_lossy(&output.stdout).split_whitespace().map(|n| n.parse().unwrap()).collect()
+}
+
+/// One case of a benchmark in a process that stays, and is ended when this is dropped.
+pub struct Peer(Child, BufReader<ChildStdout>);
+
+impl Peer {
+    pub fn start(benchmark: &str, case: &str) -> Self {
+        let mut command = Command::new(std::env::current_exe().unwrap());
+        command.args([benchmark, "--case", case]).stdin(Stdio::piped()).stdout(Stdio::piped());
+        let mut process = command.spawn().unwrap();
+        let output = BufReader::new(process.stdout.take().unwrap());
+        Self(process, output)
+    }
+
+    pub fn next_line(&mut self) -> String {
+        (&mut self.1).lines().next().expect("it does not end by itself").unwrap()
+    }
+
+    pub fn ask(&mut self, question: &str) -> f64 {
+        writeln!(self.0.stdin.as_mut().unwrap(), "{question}").unwrap();
+        self.next_line().parse().unwrap()
+    }
+}
+
+impl Drop for Peer {
+    fn drop(&mut self) {
+        self.0.kill().and_then(|()| self.0.wait()).unwrap();
+    }
 }
 
 /// The child's side of [`in_child`].

@@ -1,8 +1,8 @@
 //! An axum server with a cache of structs and a hungry route, under `wrk` on loopback.
 
-use std::io::{BufRead, BufReader, Read, Write};
+use std::io::{Read, Write};
 use std::net::TcpStream;
-use std::process::{Child, Command, Stdio};
+use std::process::Command;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -11,7 +11,7 @@ use axum::routing::get;
 use bellows_cache::{Cache, Governor};
 use rand::{Rng, SeedableRng, rngs::SmallRng};
 
-use crate::harness::{heading, median, row};
+use crate::harness::{Peer, heading, median, row};
 use crate::values::{self, Row};
 use crate::{Options, kernel, workload};
 
@@ -33,9 +33,10 @@ pub fn run(options: &Options) {
         let server = Server::start(&percent.to_string());
         server.load(Duration::from_secs(1), None);
         server.get("/hungry");
-        server.figures()[2] < LIMIT as f64
+        // The peak creeps up a little in a longer run.
+        server.figures()[2] < LIMIT as f64 * 0.99
     };
-    let percent = (1..50).rev().find(survives).unwrap();
+    let percent = (1..48).rev().find(survives).unwrap();
     let top_rate = Server::start("governed").load(Duration::from_secs(3), None)[0];
     let cases = ["governed".to_owned(), percent.to_string()];
     let round = |_| cases.each_ref().map(|case| measure(case, top_rate / 2.0));
@@ -79,18 +80,14 @@ fn measure(case: &str, rate: f64) -> Vec<f64> {
 }
 
 struct Server {
-    process: Child,
+    _process: Peer,
     address: String,
 }
 
 impl Server {
     fn start(case: &str) -> Self {
-        let mut command = Command::new(std::env::current_exe().unwrap());
-        let mut process =
-            command.args(["server", "--case", case]).stdout(Stdio::piped()).spawn().unwrap();
-        let address =
-            BufReader::new(process.stdout.take().unwrap()).lines().next().unwrap().unwrap();
-        Self { process, address }
+        let mut process = Peer::start("server", case);
+        Self { address: process.next_line(), _process: process }
     }
 
     fn get(&self, path: &str) -> String {
@@ -131,12 +128,6 @@ impl Server {
             .output()
             .expect("this benchmark needs `wrk`");
         last_numbers(&String::from_utf8_lossy(&output.stdout))
-    }
-}
-
-impl Drop for Server {
-    fn drop(&mut self) {
-        self.process.kill().and_then(|()| self.process.wait()).unwrap();
     }
 }
 

@@ -50,6 +50,9 @@ impl Allocator {
     }
 }
 
+/// Growth that a block up to this size causes is paid for with the thread's next allocation. The
+/// common case then has nothing to do after jemalloc returns.
+const LARGEST_PAID_LATER: usize = 4 << 10;
 /// Copying this much into new pages before the gate has had its say does no harm.
 const LARGEST_UNGATED_COPY: usize = 16 << 10;
 
@@ -88,13 +91,13 @@ unsafe fn grow_large(block: *mut u8, old: Layout, new_size: usize) -> *mut u8 {
     grown
 }
 
-/// Allocates for a thread whose small blocks go to the caches' pages.
+/// Allocates in the caches' pages if this thread is routed there, and otherwise from jemalloc.
 ///
 /// # Safety
 /// As for [`GlobalAlloc::alloc`].
 #[inline(never)]
-unsafe fn alloc_routed(layout: Layout) -> *mut u8 {
-    let Some(block) = heap::allocate(layout) else {
+unsafe fn alloc_and_pay(layout: Layout) -> *mut u8 {
+    let Some(block) = heap::is_routed().then(|| heap::allocate(layout)).flatten() else {
         // SAFETY: the caller's guarantees are the ones that `Jemalloc` asks for.
         return paid_for(unsafe { Jemalloc.alloc(layout) }, layout.size());
     };
@@ -129,12 +132,10 @@ unsafe fn realloc_cached(block: *mut u8, old: Layout, new_size: usize) -> *mut u
 unsafe impl GlobalAlloc for Allocator {
     #[inline]
     unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
-        if heap::is_routed() {
-            // SAFETY: the caller's guarantees are passed on.
-            return unsafe { alloc_routed(layout) };
-        }
-        // SAFETY: the caller's guarantees are the ones that `Jemalloc` asks for.
-        paid_for(unsafe { Jemalloc.alloc(layout) }, layout.size())
+        let is_plain =
+            (layout.size() <= LARGEST_PAID_LATER) & account::is_settled() & !heap::is_routed();
+        // SAFETY: the caller's guarantees are the ones that both ask for.
+        unsafe { if is_plain { Jemalloc.alloc(layout) } else { alloc_and_pay(layout) } }
     }
 
     #[inline]
@@ -142,7 +143,7 @@ unsafe impl GlobalAlloc for Allocator {
         if heap::is_routed() && heap::is_small(layout.size()) {
             // SAFETY: the caller's guarantees are passed on, and a block holds `layout.size()`.
             return unsafe {
-                let block = ptr::NonNull::new(alloc_routed(layout));
+                let block = ptr::NonNull::new(alloc_and_pay(layout));
                 block.inspect(|block| block.write_bytes(0, layout.size()));
                 block.map_or(ptr::null_mut(), ptr::NonNull::as_ptr)
             };
