@@ -50,6 +50,8 @@
 //!
 //! | Feature | Adds |
 //! |---|---|
+//! | `c_malloc` | jemalloc as the `malloc` of C libraries too |
+//! | `dlopen` | a jemalloc that works in a library loaded at run time |
 //! | `lz4` | `block::CompressedTier` |
 //! | `metrics` | `publish_metrics` |
 //! | `object_store` | `page::CachedStore` |
@@ -70,6 +72,7 @@ pub mod settings;
 mod sim;
 mod sync;
 mod telemetry;
+mod warning;
 mod weigh;
 
 pub use allocator::Allocator;
@@ -109,13 +112,14 @@ pub use error::Error;
 pub use governor::{
     CacheSnapshot, Elastic, Governor, GovernorBuilder, ManualGovernor, MissRatioCurve, Missing,
     Pool, PoolBuilder, PoolSnapshot, Pressure, PressureWatch, Reason, Registration, Reservation,
-    ReserveError, Snapshot, Warning,
+    ReserveError, Snapshot,
 };
 pub use heap::Compactor;
 pub use memory::{HeapStats, LimitSource, MemorySource, Reading, allocation_size};
 pub use policy::{Policy, Priority};
 #[cfg(feature = "metrics")]
 pub use telemetry::publish_metrics;
+pub use warning::Warning;
 #[doc(hidden)]
 pub use weigh::derive_support as __derive;
 pub use weigh::{ByClone, ByWeigh, Weigh, Weigher};

@@ -127,6 +127,21 @@ unsafe fn realloc_cached(block: *mut u8, old: Layout, new_size: usize) -> *mut u
     }
 }
 
+/// # Safety
+/// As for [`GlobalAlloc::dealloc`].
+#[inline(never)]
+unsafe fn dealloc_slowly(block: *mut u8, layout: Layout) {
+    // SAFETY: the block goes back to where its address says that it came from, with its layout.
+    unsafe {
+        if heap::contains(block) {
+            return heap::free(block, layout);
+        }
+        // A thread that only frees fills its cache too.
+        account::review();
+        Jemalloc.dealloc(block, layout);
+    }
+}
+
 // SAFETY: every block comes from `Jemalloc` or from the caches' pages, which its address tells
 // apart, and returns there with the caller's layout. Neither they nor the accounting unwind.
 unsafe impl GlobalAlloc for Allocator {
@@ -169,17 +184,10 @@ unsafe impl GlobalAlloc for Allocator {
 
     #[inline]
     unsafe fn dealloc(&self, block: *mut u8, layout: Layout) {
-        // A thread that only frees fills its cache too.
-        if !account::is_settled() {
-            account::review();
-        }
-        // SAFETY: the block goes back to where its address says that it came from, with its layout.
+        let is_plain = !heap::contains(block) & account::is_settled();
+        // SAFETY: the caller's guarantees are passed on, and a block outside our pages is jemalloc's.
         unsafe {
-            if heap::contains(block) {
-                heap::free(block, layout)
-            } else {
-                Jemalloc.dealloc(block, layout)
-            }
+            if is_plain { Jemalloc.dealloc(block, layout) } else { dealloc_slowly(block, layout) }
         }
     }
 }

@@ -17,10 +17,10 @@ use super::settings::Settings;
 use super::shared::Shared;
 use super::snapshot::{Missing, Snapshot};
 use super::survey::{Eviction, Survey};
-use super::warning::{Warning, Warnings};
 use crate::allocator::{self, Room};
 use crate::heap::{self, Compactor};
 use crate::memory::{Reading, fork};
+use crate::warning::{Warning, Warnings};
 
 /// Ends a tick whose work keeps renewing itself, such as a manual one on a source that never moves.
 const MOST_ROUNDS: usize = 4096;
@@ -46,7 +46,11 @@ pub(super) struct Controller {
     unpurged: Bytes,
     /// A purge in this tick returned nothing, so another would not either.
     purge_is_futile: bool,
+    /// As of the last inquiry.
+    warnings_of_caches: Vec<Warning>,
     warnings: Warnings,
+    /// Since when memory has been short with nothing left to give.
+    short_since: Option<Duration>,
     next_maintenance: Duration,
     maintenances: u64,
     ticks: u64,
@@ -87,7 +91,9 @@ impl Controller {
             evicted: 0,
             unpurged: 0,
             purge_is_futile: false,
+            warnings_of_caches: Vec::new(),
             warnings: Warnings::default(),
+            short_since: None,
             next_maintenance: Duration::ZERO,
             maintenances: 0,
             ticks: 0,
@@ -148,7 +154,14 @@ impl Controller {
         fork::postponed(|| self.shared.roster.list_immovable(&mut names));
         let is_homeless = self.settings.places_values && self.shared.space.is_none();
         let immovable = names.into_iter().map(|cache| Warning::ImmovableValues { cache });
-        self.warnings.set(immovable.chain(is_homeless.then_some(Warning::NoPagesOfTheirOwn)));
+        let members = self.shared.roster.members().into_iter();
+        let fruitless = members.filter(|member| member.returns.lock().have_been_poor());
+        let fruitless = fruitless
+            .map(|member| Warning::EvictionsFreeNothing { cache: Arc::clone(&member.name) });
+        self.warnings_of_caches = immovable
+            .chain(fruitless)
+            .chain(is_homeless.then_some(Warning::NoPagesOfTheirOwn))
+            .collect();
     }
 
     fn round(&mut self, outlook: &mut Outlook) -> Effort {
@@ -211,10 +224,18 @@ impl Controller {
             evicted,
             purging,
             heap_is_current: last.evictions.iter().all(|eviction| eviction.measured.is_some()),
+            is_off_heap: last.evictions.iter().any(|eviction| eviction.is_off_heap),
             gate_was_shut: last.shut_gate,
         };
         let mut estimate = self.estimator.observe(&seen);
         estimate.untouched = estimate.untouched.max(held);
+        for eviction in last.evictions.iter().filter(|eviction| eviction.is_off_heap) {
+            eviction.member.returns.lock().record(
+                signed(eviction.real),
+                estimate.foreign_fall,
+                lines.limit,
+            );
+        }
         if let Some((fragmented, compactable)) = last.compacted
             && fragmented - estimate.fragmented < compactable / 4
         {
@@ -301,8 +322,10 @@ impl Controller {
         let purges = match decision.reading.heap {
             // Free pages that were never touched hide as much real demand, so they count twice.
             Some(_) => {
-                estimate.purgeable + evicted > lines.worth_returning()
-                    && over + estimate.purgeable > 0
+                let is_off_heap = self.last.evictions.iter().any(|eviction| eviction.is_off_heap);
+                is_off_heap
+                    || estimate.purgeable + evicted > lines.worth_returning()
+                        && over + estimate.purgeable > 0
             }
             None => evicted > 0,
         };
@@ -341,7 +364,11 @@ impl Controller {
     fn publish(&mut self, survey: &Survey<'_>, decision: Decision) {
         let Decision { now, lines, estimate, demand, budget, .. } = decision;
         let lately_evicted = self.evicted + self.evicted_before.record(now, -self.evicted);
-        let pressure = decision.pressure(lately_evicted);
+        self.short_since = decision.is_short().then(|| self.short_since.unwrap_or(now));
+        let short_for = self.short_since.map(|since| now.saturating_sub(since));
+        let pressure = decision.pressure(lately_evicted, short_for);
+        self.warnings
+            .set(self.warnings_of_caches.iter().chain(&decision.reading.warnings).cloned());
         let waits = self.shared.gate.map(|gate| gate.waits()).unwrap_or_default();
         let missing = [
             (!self.has_gate).then_some(Missing::Gate),
@@ -349,6 +376,7 @@ impl Controller {
         ];
         let snapshot = Arc::new(Snapshot {
             reason: decision.reason(),
+            other_processes: unsigned(decision.other_processes()),
             memory: decision.reading,
             target: unsigned(lines.target),
             live: unsigned(estimate.live),

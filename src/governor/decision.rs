@@ -9,6 +9,9 @@ use super::pressure::Pressure;
 use super::snapshot::Reason;
 use crate::memory::Reading;
 
+/// How long another governed process may take to make room.
+const TIME_TO_GIVE_WAY: Duration = Duration::from_secs(1);
+
 pub(super) struct Decision {
     pub(super) now: Duration,
     pub(super) reading: Reading,
@@ -70,11 +73,27 @@ impl Decision {
         }
     }
 
-    pub(super) fn pressure(&self, lately_evicted: Bytes) -> Pressure {
-        let Self { lines, estimate, .. } = *self;
-        let stranded = (self.demand.stranded - lines.allowance()).max(0);
-        let short = estimate.live + stranded - lines.target;
-        if short > lines.noise() && self.spare() <= lines.noise() {
+    pub(super) fn other_processes(&self) -> Bytes {
+        (signed(self.reading.charged) - signed(self.reading.resident)).max(0)
+    }
+
+    fn shortfall(&self) -> Bytes {
+        let stranded = (self.demand.stranded - self.lines.allowance()).max(0);
+        self.estimate.live + stranded - self.lines.target
+    }
+
+    /// Whether too much is in use, and the caches have nothing left to give.
+    pub(super) fn is_short(&self) -> bool {
+        // A governed neighbour keeps its slack above the target, and from here that looks live.
+        let slack_of_others = (self.other_processes() / 4).min(self.lines.allowance());
+        self.shortfall() - slack_of_others > self.lines.noise()
+            && self.spare() <= self.lines.noise()
+    }
+
+    pub(super) fn pressure(&self, lately_evicted: Bytes, short_for: Option<Duration>) -> Pressure {
+        let lines = self.lines;
+        let is_own_doing = self.shortfall() > self.other_processes();
+        if short_for.is_some_and(|time| is_own_doing || time >= TIME_TO_GIVE_WAY) {
             Pressure::Critical
         } else if lately_evicted > lines.slice() {
             Pressure::Elevated

@@ -25,6 +25,8 @@ pub(super) struct Observation<'a> {
     pub(super) purging: Bytes,
     /// The allocator itself counted the eviction, so its figures do not lag.
     pub(super) heap_is_current: bool,
+    /// The allocator saw none of an eviction, though it could have.
+    pub(super) is_off_heap: bool,
     /// The last round left the gate with no credit.
     pub(super) gate_was_shut: bool,
 }
@@ -43,6 +45,8 @@ pub(super) struct Estimate {
     pub(super) compactable: Bytes,
     /// How far `live` fell since the last estimate.
     pub(super) fall: Bytes,
+    /// How far the memory outside the heap fell.
+    pub(super) foreign_fall: Bytes,
 }
 
 #[derive(Debug)]
@@ -54,6 +58,8 @@ pub(super) struct Estimator {
     /// look like new demand, and be answered with another eviction.
     unseen: Bytes,
     ticks_unseen: u32,
+    /// The last eviction was from a heap that has no statistics.
+    leaves_holes: bool,
     /// The fragmentation that the last compaction left behind.
     stuck: Bytes,
 }
@@ -74,6 +80,7 @@ impl Estimator {
             last: None,
             unseen: 0,
             ticks_unseen: 0,
+            leaves_holes: false,
             stuck: 0,
         }
     }
@@ -97,6 +104,7 @@ impl Estimator {
         self.track_unseen(seen, fall, heap_fall);
         self.last = Some(Last { live, cached: seen.cached, foreign: live - allocated });
         self.stuck = self.stuck.min(fragmented);
+        let untouched_before = self.untouched.total();
 
         let untouched = match seen.reading.heap {
             Some(_) => self.untouched.record(
@@ -116,6 +124,8 @@ impl Estimator {
             fragmented,
             compactable: fragmented - self.stuck,
             fall,
+            // Allocating ahead of touching lowers it too, which returns nothing.
+            foreign_fall: fall - heap_fall - (untouched - untouched_before),
         }
     }
 
@@ -127,7 +137,10 @@ impl Estimator {
         } else {
             self.unseen -= (fall - seen.evicted).max(0);
         }
-        if seen.reading.heap.is_none() {
+        if seen.evicted > 0 {
+            self.leaves_holes = seen.is_off_heap;
+        }
+        if seen.reading.heap.is_none() || self.leaves_holes {
             // With no statistics, these are holes in the heap, which last until they are refilled.
             self.unseen -= self.last.map_or(0, |last| (seen.cached - last.cached).max(0));
         } else if self.ticks_unseen > LONGEST_LAG {

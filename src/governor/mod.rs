@@ -19,6 +19,7 @@ mod process;
 mod purger;
 mod registration;
 mod reservation;
+mod returns;
 mod roster;
 mod runner;
 mod scale;
@@ -28,7 +29,6 @@ mod snapshot;
 mod survey;
 mod telemetry;
 mod untouched;
-mod warning;
 
 use std::fmt;
 use std::sync::Arc;
@@ -45,7 +45,6 @@ pub use registration::Registration;
 pub use reservation::{Reservation, ReserveError};
 use shared::Shared;
 pub use snapshot::{CacheSnapshot, Missing, Reason, Snapshot};
-pub use warning::Warning;
 
 use crate::Error;
 use crate::heap::Space;

@@ -13,7 +13,8 @@ pub enum Pressure {
     Normal,
     /// The caches gave memory back within the last history window, and have more to give.
     Elevated,
-    /// The caches are at their minimums and memory is still short. Shed load.
+    /// The caches are at their minimums and memory is still short. Shed load. If other
+    /// processes hold what is missing, they first get a second to give way.
     Critical,
 }
 

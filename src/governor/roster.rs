@@ -35,6 +35,7 @@ pub(super) struct Member {
     pub(super) capacity: AtomicU64,
     pub(super) scale: Mutex<super::scale::Scale>,
     pub(super) interest: Mutex<super::interest::Interest>,
+    pub(super) returns: Mutex<super::returns::Returns>,
     link: Mutex<Link>,
     idle: Condvar,
 }
@@ -65,6 +66,7 @@ impl Roster {
             capacity: capacity.into(),
             scale: Mutex::default(),
             interest: Mutex::default(),
+            returns: Mutex::default(),
             link: Mutex::new(Link { cache: Some(cache), calls: 0 }),
             idle: Condvar::default(),
         });

@@ -39,13 +39,17 @@ impl Scale {
         self.is_measured
     }
 
+    /// Values that someone else still holds, or that are not on the heap, tell us nothing.
+    pub(super) fn is_telling(claimed: u64, freed: u64) -> bool {
+        claimed > 0 && freed as f64 * WIDEST >= claimed as f64
+    }
+
     /// Learns from one eviction. Evidence fades over about `memory` real bytes.
     pub(super) fn learn(&mut self, claimed: u64, freed: u64, memory: u64) {
-        let (claimed, freed) = (claimed as f64, freed as f64);
-        // Values that someone else still holds, or that are not on the heap, tell us nothing.
-        if claimed == 0.0 || freed * WIDEST < claimed {
+        if !Self::is_telling(claimed, freed) {
             return;
         }
+        let (claimed, freed) = (claimed as f64, freed as f64);
         let kept = memory as f64 / (memory as f64 + freed);
         self.claimed = self.claimed * kept + claimed;
         self.freed = self.freed * kept + freed;

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::pressure::Pressure;
-use super::warning::Warning;
+use crate::Warning;
 use crate::memory::Reading;
 
 /// The governor's view at its last decision. Sizes are in bytes.
@@ -18,6 +18,9 @@ pub struct Snapshot {
     pub target: u64,
     /// What is charged, less the slack that a purge or compaction could return.
     pub live: u64,
+    /// What is charged beyond this process's resident set: other processes under the same limit,
+    /// and the kernel's memory for all of them.
+    pub other_processes: u64,
     /// The live memory that is not cache.
     pub demand: u64,
     /// The peak of [`demand`](Self::demand) over the history window.
@@ -138,6 +141,7 @@ impl Snapshot {
             memory: Reading::new(0, 0),
             target: 0,
             live: 0,
+            other_processes: 0,
             demand: 0,
             peak_demand: 0,
             untouched: 0,

@@ -24,12 +24,14 @@ struct Seat {
 
 /// What one resize freed.
 pub(super) struct Eviction {
-    member: Arc<Member>,
+    pub(super) member: Arc<Member>,
     claimed: u64,
     /// As the allocator counted it, if it can.
     pub(super) measured: Option<u64>,
     /// The best guess at the real bytes.
     pub(super) real: u64,
+    /// The allocator could have counted it, and saw next to nothing freed.
+    pub(super) is_off_heap: bool,
 }
 
 /// The outcome of [`Survey::resize`].
@@ -153,8 +155,8 @@ impl<'a> Survey<'a> {
                 continue;
             }
             // A small first bite shows what the cache's bytes are worth.
-            let bite =
-                if source.is_some() && !seat.scale.is_measured() { slice / 16 } else { slice };
+            let is_unknown = !seat.scale.is_measured() && !seat.member.returns.lock().is_off_heap();
+            let bite = if source.is_some() && is_unknown { slice / 16 } else { slice };
             let step = u128::from(bite.min(all_excess)) * u128::from(excess(seat, share))
                 / u128::from(all_excess.max(1));
             let is_last = step >= u128::from(excess(seat, share));
@@ -183,8 +185,10 @@ impl<'a> Survey<'a> {
             .zip(freed_before)
             .map(|(after, before)| u64::try_from(after.wrapping_sub(before)).unwrap_or(0));
         let claimed = usage_before.checked_sub(usage()?).filter(|&bytes| bytes > 0)?;
+        let is_off_heap = measured.is_some_and(|freed| !Scale::is_telling(claimed, freed));
+        let measured = measured.filter(|_| !is_off_heap);
         let real = measured.unwrap_or(seat.scale.real(claimed));
-        Some(Eviction { member: Arc::clone(&seat.member), claimed, measured, real })
+        Some(Eviction { member: Arc::clone(&seat.member), claimed, measured, real, is_off_heap })
     }
 
     pub(super) fn snapshots(&self) -> Vec<CacheSnapshot> {

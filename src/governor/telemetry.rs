@@ -15,6 +15,7 @@ impl Measured for Shared {
             ("allocated", heap.allocated),
             ("fragmented", heap.fragmented),
             ("purgeable", heap.purgeable),
+            ("other_processes", snapshot.other_processes),
             ("demand", snapshot.demand),
             ("reserved", snapshot.reserved),
             ("budget", snapshot.budget),

@@ -68,6 +68,10 @@ impl Untouched {
         while self.recent.front().is_some_and(|&(at, _)| now.saturating_sub(at) >= self.window) {
             self.recent.pop_front();
         }
+        self.total()
+    }
+
+    pub(super) fn total(&self) -> Bytes {
         self.recent.iter().map(|&(_, bytes)| bytes).sum()
     }
 

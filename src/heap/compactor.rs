@@ -81,13 +81,18 @@ impl Compactor {
     /// Allocations of 16 KiB and more are never worth moving, and neither is memory that did not
     /// come from the global allocator.
     pub fn should_move<T: ?Sized>(&mut self, contents: &T) -> bool {
-        let is_ours = || {
-            contains(std::ptr::from_ref(contents).cast()) || jemalloc::slab_of(contents).is_some()
-        };
-        let moves = self.wants(contents, size_of_val(contents));
-        if !moves || self.purpose == Purpose::Defragment {
-            return moves;
+        if let Some(slabs) = &mut self.sparse_slabs {
+            return slabs.hold(contents, false);
         }
+        if !self.wants(contents, size_of_val(contents)) {
+            return false;
+        }
+        // Where jemalloc cannot tell, a needless copy costs less than a value that stays.
+        let is_ours = || {
+            contains(std::ptr::from_ref(contents).cast())
+                || !jemalloc::looks_up_any_address()
+                || jemalloc::slab_of(contents, jemalloc::Origin::Unknown).is_some()
+        };
         self.check_expected_move();
         self.expected_after = is_ours().then(routing::placed_by_this_thread);
         self.expected_after.is_some()
@@ -108,7 +113,8 @@ impl Compactor {
         let address = std::ptr::from_ref(contents).cast::<u8>();
         match self.purpose {
             Purpose::Defragment => {
-                bytes > 0 && self.sparse_slabs.as_mut().is_some_and(|slabs| slabs.hold(contents))
+                bytes > 0
+                    && self.sparse_slabs.as_mut().is_some_and(|slabs| slabs.hold(contents, true))
             }
             Purpose::Reclone => false,
             _ if !is_small(bytes) => false,
@@ -132,6 +138,12 @@ impl Compactor {
             Purpose::Adopt | Purpose::Reclone => false,
             Purpose::Defragment => self.wants(sample, size_of_val(sample)),
         }
+    }
+
+    /// Whether [`wants`](Self::wants) asks jemalloc, which must be given only its own memory.
+    #[inline]
+    pub(crate) fn asks_jemalloc(&self) -> bool {
+        self.purpose == Purpose::Defragment
     }
 
     /// Whether values are going into a zone, where what cannot be seen has to move as well.

@@ -94,7 +94,7 @@ pub(crate) fn allocate(layout: Layout) -> Option<Block> {
 ///
 /// # Safety
 /// [`allocate`] must have returned `block` for `layout`, and it must not be used again.
-#[inline(never)]
+#[inline]
 pub(crate) unsafe fn free(block: *mut u8, layout: Layout) {
     if let (Some(space), Some(block)) = (Space::reserved(), NonNull::new(block)) {
         // SAFETY: the caller vouches for the block, and only zones of this space are routed to.

@@ -7,7 +7,7 @@
 //! oldest slab with a hole first, so reallocating the contents of the sparsest slabs empties those
 //! and fills the rest.
 
-use crate::memory::jemalloc::{self, Slab};
+use crate::memory::jemalloc::{self, Origin, Slab};
 
 /// Slabs seen of one class before its cut-off is fixed.
 const SAMPLE: usize = 64;
@@ -26,6 +26,7 @@ pub(super) struct SparseSlabs {
     arena: Option<u32>,
     own_arena: Option<u32>,
     had_thread_cache: bool,
+    is_jemalloc_global: bool,
 }
 
 /// The slabs of one arena and region size.
@@ -47,15 +48,20 @@ impl SparseSlabs {
             classes: Vec::new(),
             arena: None,
             own_arena: None,
+            is_jemalloc_global: jemalloc::is_global_allocator(),
             // A thread cache would hand the block just freed straight back.
             had_thread_cache: jemalloc::swap_thread_cache(false) == Some(true),
         }
     }
 
     /// Whether `contents` lie in a sparse slab. If so, this thread now allocates from its arena.
-    pub(super) fn hold<T: ?Sized>(&mut self, contents: &T) -> bool {
+    /// `is_allocated` says that they came from the global allocator.
+    pub(super) fn hold<T: ?Sized>(&mut self, contents: &T, is_allocated: bool) -> bool {
         let bytes = size_of_val(contents);
-        if bytes == 0 || jemalloc::is_large(bytes) {
+        if bytes == 0
+            || jemalloc::is_large(bytes)
+            || super::contains(std::ptr::from_ref(contents).cast())
+        {
             return false;
         }
         let page = std::ptr::from_ref(contents).addr() >> self.page_shift;
@@ -63,7 +69,9 @@ impl SparseSlabs {
         if self.staying[memo] == page as u32 {
             return false;
         }
-        let slab = jemalloc::slab_of(contents);
+        let is_known = is_allocated && self.is_jemalloc_global;
+        let slab =
+            jemalloc::slab_of(contents, if is_known { Origin::Jemalloc } else { Origin::Unknown });
         match slab.map(|slab| (slab, self.is_sparse(slab))) {
             Some((slab, Some(true))) => self.enter_arena(slab.arena),
             Some((slab, None)) => slab.free * 2 >= slab.regions && self.enter_arena(slab.arena),

@@ -19,15 +19,14 @@ const USUAL_SPACE: u64 = 64 << 30;
 const SMALLEST_SPACE: usize = 1 << 30;
 
 static PROCESS_SPACE: OnceLock<Option<Arc<Space>>> = OnceLock::new();
-// The bounds of the process's space. Until both are set, no address lies between them.
-static START: AtomicUsize = AtomicUsize::new(usize::MAX);
-static END: AtomicUsize = AtomicUsize::new(0);
+/// The start and the length of the process's space. Until both are set, no block lies in it.
+static BOUNDS: [AtomicUsize; 2] = [AtomicUsize::new(1 << (usize::BITS - 1)), AtomicUsize::new(0)];
 
 /// Whether `block` lies in the caches' pages.
 #[inline(always)]
 pub(crate) fn contains(block: *const u8) -> bool {
     // Relaxed: whoever has one of our blocks got it after the bounds were set.
-    (block.addr() >= START.load(Ordering::Relaxed)) & (block.addr() < END.load(Ordering::Relaxed))
+    block.addr().wrapping_sub(BOUNDS[0].load(Ordering::Relaxed)) < BOUNDS[1].load(Ordering::Relaxed)
 }
 
 #[derive(Debug)]
@@ -49,16 +48,15 @@ impl Space {
     pub(crate) fn of_process() -> Option<&'static Arc<Self>> {
         let reserve = || {
             // Addresses that we took could never serve the program, even after a release.
-            if mapping::is_address_space_limited() {
+            if mapping::address_limits() != [None; 2] {
                 return None;
             }
             let ram = crate::memory::physical_memory().unwrap_or(0);
             let wanted = usize::try_from(ram.saturating_mul(SPACE_PER_RAM).max(USUAL_SPACE)).ok();
             let halved = |&bytes: &usize| Some(bytes / 2).filter(|&half| half >= SMALLEST_SPACE);
             let space = std::iter::successors(wanted, halved).find_map(Self::new)?;
-            let start = space.slabs.start().addr().get();
-            START.store(start, Ordering::Relaxed);
-            END.store(start + space.slabs.len(), Ordering::Relaxed);
+            BOUNDS[0].store(space.slabs.start().addr().get(), Ordering::Relaxed);
+            BOUNDS[1].store(space.slabs.len(), Ordering::Relaxed);
             Some(Arc::new(space))
         };
         PROCESS_SPACE.get_or_init(reserve).as_ref()

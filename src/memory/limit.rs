@@ -5,7 +5,7 @@ use std::ffi::OsStr;
 use bytesize::ByteSize;
 
 use super::{LimitSource, Reading};
-use crate::Error;
+use crate::{Error, Warning};
 
 const VARIABLE: &str = "BELLOWS_LIMIT";
 /// No process runs in less. A figure below it is a unit left out, as in `BELLOWS_LIMIT=512`.
@@ -50,7 +50,10 @@ impl ConfiguredLimit {
     pub(crate) fn apply(self, reading: &mut Reading) {
         match self {
             // A size bounds this process alone.
-            Self::Bytes(bytes, source) => reading.constrain(bytes, source, reading.resident),
+            Self::Bytes(bytes, source) => {
+                reading.constrain(bytes, source, reading.resident);
+                reading.warnings.retain(|warning| *warning != Warning::HiddenLimit);
+            }
             Self::Share(share) => {
                 let bytes = (reading.limit as f64 * share) as u64;
                 reading.constrain(bytes, LimitSource::Environment, reading.resident);

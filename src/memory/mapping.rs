@@ -76,12 +76,13 @@ pub(crate) fn page_size() -> usize {
     usize::try_from(unsafe { libc::sysconf(libc::_SC_PAGESIZE) }).unwrap_or(64 << 10)
 }
 
-/// Whether `ulimit -v` or `ulimit -d` is set. Both count addresses, whether or not they are in use.
-pub(crate) fn is_address_space_limited() -> bool {
-    [libc::RLIMIT_AS, libc::RLIMIT_DATA].into_iter().any(|resource| {
+/// `ulimit -v` and `ulimit -d`, where set. Both count addresses, whether or not they are in use.
+pub(crate) fn address_limits() -> [Option<u64>; 2] {
+    [libc::RLIMIT_AS, libc::RLIMIT_DATA].map(|resource| {
         let mut limit = libc::rlimit { rlim_cur: libc::RLIM_INFINITY, rlim_max: 0 };
         // SAFETY: `limit` is a valid place for the answer.
         unsafe { libc::getrlimit(resource, &mut limit) };
-        limit.rlim_cur != libc::RLIM_INFINITY
+        #[allow(clippy::unnecessary_cast, reason = "its type differs between systems")]
+        (limit.rlim_cur != libc::RLIM_INFINITY).then_some(limit.rlim_cur as u64)
     })
 }

@@ -2,27 +2,24 @@
 //!
 //! All code that depends on the operating system is here.
 
-mod cgroup;
 pub(crate) mod files;
 pub(crate) mod fork;
 pub(crate) mod jemalloc;
+mod kernel;
 mod libc_calls;
 mod limit;
 pub(crate) mod mapping;
-mod mounts;
 mod prefetch;
 mod reading;
-mod sysfile;
 mod system;
-#[cfg(test)]
-mod tests;
 pub(crate) mod threads;
 
 pub use jemalloc::allocation_size;
+pub(crate) use kernel::refuse_unasked_huge_pages;
 pub(crate) use libc_calls::{free_and_return, physical_memory};
 pub(crate) use limit::ConfiguredLimit;
 #[cfg(feature = "serde")]
 pub(crate) use limit::parse_size;
 pub(crate) use prefetch::prefetch;
 pub use reading::{HeapStats, LimitSource, MemorySource, Reading};
-pub(crate) use system::{SystemMemory, refuse_unasked_huge_pages};
+pub(crate) use system::SystemMemory;

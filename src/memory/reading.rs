@@ -52,6 +52,8 @@ pub struct Reading {
     pub heap: Option<HeapStats>,
     /// What could not be read, and what stands in for it.
     pub fallbacks: Vec<String>,
+    /// The snapshot shows these.
+    pub(crate) warnings: Vec<crate::Warning>,
 }
 
 impl Reading {
@@ -64,6 +66,7 @@ impl Reading {
             resident,
             heap: None,
             fallbacks: Vec::new(),
+            warnings: Vec::new(),
         }
     }
 
@@ -127,6 +130,8 @@ pub enum LimitSource {
     CgroupV1,
     /// The machine's RAM.
     Host,
+    /// `ulimit -v` or `ulimit -d`.
+    AddressSpace,
 }
 
 impl fmt::Display for LimitSource {
@@ -138,6 +143,7 @@ impl fmt::Display for LimitSource {
             Self::CgroupV2High => "cgroup v2 memory.high",
             Self::CgroupV1 => "cgroup v1 memory.limit_in_bytes",
             Self::Host => "host RAM",
+            Self::AddressSpace => "ulimit",
         })
     }
 }

@@ -3,9 +3,8 @@
 use std::path::Path;
 use std::sync::{Mutex, PoisonError};
 
-use super::cgroup::Cgroups;
-use super::sysfile::{SysFile, fields, sum};
-use super::{HeapStats, LimitSource, Reading, jemalloc, libc_calls};
+use super::kernel::Kernel;
+use super::{HeapStats, Reading, jemalloc, libc_calls};
 
 /// Refreshing jemalloc's statistics is most of what an idle governor costs. While no page comes or
 /// goes, they are reused this many times.
@@ -23,7 +22,7 @@ pub(crate) struct SystemMemory {
 #[derive(Debug)]
 struct Refresh {
     heap: HeapStats,
-    active: usize,
+    active: Option<usize>,
     freed: i64,
     resident: u64,
     reuses: u32,
@@ -40,12 +39,23 @@ impl SystemMemory {
     /// `own_pages` gives the figures of a second heap, which are added to jemalloc's.
     pub(crate) fn read(&self, own_pages: fn() -> HeapStats) -> Reading {
         let (kernel, last) = &mut *self.state.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut reading = self.read_memory(kernel, last, own_pages);
+        kernel.limit_addresses(&mut reading, jemalloc::retained_bytes);
+        reading
+    }
+
+    fn read_memory(
+        &self,
+        kernel: &mut Kernel,
+        last: &mut Option<Refresh>,
+        own_pages: fn() -> HeapStats,
+    ) -> Reading {
         let freed = self.uses_jemalloc.then(jemalloc::freed_by_this_thread).flatten();
-        let Some((freed, active)) = freed.zip(jemalloc::active_bytes()) else {
-            return kernel.read(None);
-        };
+        let Some(freed) = freed else { return kernel.read(None) };
+        let active = jemalloc::active_bytes();
         if let Some(last) = last
             && last.reuses < MOST_REUSES
+            && active.is_some()
             && last.active == active
             && last.freed.abs_diff(freed) < STILL
         {
@@ -65,68 +75,14 @@ impl SystemMemory {
     }
 
     pub(crate) fn purge(&self) {
-        if self.uses_jemalloc { jemalloc::purge() } else { libc_calls::trim_heap() }
+        if self.uses_jemalloc {
+            jemalloc::purge();
+        }
+        // A cache in a C library frees to this heap, whichever allocator Rust has.
+        libc_calls::trim_heap();
     }
 
     pub(crate) fn uses_jemalloc(&self) -> bool {
         self.uses_jemalloc
-    }
-}
-
-#[derive(Debug)]
-pub(super) struct Kernel {
-    status: SysFile,
-    meminfo: SysFile,
-    cgroups: Cgroups,
-}
-
-impl Kernel {
-    pub(super) fn new(root: &Path) -> Self {
-        Self {
-            status: SysFile::new(root.join("proc/self/status")),
-            meminfo: SysFile::new(root.join("proc/meminfo")),
-            cgroups: Cgroups::new(root),
-        }
-    }
-
-    pub(super) fn read(&mut self, heap: Option<HeapStats>) -> Reading {
-        let mut fallbacks = Vec::new();
-        let resident = self.status.parse(resident).unwrap_or_else(|problem| {
-            problem.report("the allocator's figures stand in for it", &mut fallbacks);
-            heap.map_or(0, |heap| heap.allocated + heap.fragmented + heap.purgeable)
-        });
-        let (limit, charged) = self.meminfo.parse(host).unwrap_or_else(|problem| {
-            problem.report("other processes are not seen", &mut fallbacks);
-            (libc_calls::physical_memory().unwrap_or(u64::MAX), resident)
-        });
-        let mut reading =
-            Reading { limit, limit_source: LimitSource::Host, charged, resident, heap, fallbacks };
-        self.cgroups.constrain(&mut reading);
-        reading
-    }
-}
-
-/// Mapped files are the kernel's to reclaim, so only as much of them counts as there is code. The
-/// figures are in kB whatever the page size.
-fn resident(status: &str) -> Option<u64> {
-    let [rss, files, code, libraries] = fields(status, ["VmRSS", "RssFile", "VmExe", "VmLib"]);
-    Some(rss?.saturating_sub(sum([files]).saturating_sub(sum([code, libraries]))))
-}
-
-/// The RAM, and how much of it is not available.
-fn host(meminfo: &str) -> Option<(u64, u64)> {
-    let [total, available] = fields(meminfo, ["MemTotal", "MemAvailable"]);
-    let total = total.filter(|&total| total > 0)?;
-    Some((total, total.saturating_sub(available?)))
-}
-
-/// Opts out of huge pages if the kernel hands them out unasked, or will not say.
-///
-/// A huge page stays charged in full after most of it has been purged. The kernel means to split
-/// such pages under pressure, but Linux 6.1 was seen to kill the process first.
-pub(crate) fn refuse_unasked_huge_pages() {
-    let mut mode = SysFile::new("/sys/kernel/mm/transparent_hugepage/enabled".into());
-    if mode.parse(|text| Some(text.contains("[always]"))).unwrap_or(true) {
-        libc_calls::disable_huge_pages();
     }
 }

@@ -133,6 +133,10 @@ impl Weigh for Bytes {
     }
 
     fn compact(&mut self, compactor: &mut Compactor) {
+        // Static and borrowed buffers are never unique.
+        if compactor.asks_jemalloc() && !self.is_unique() {
+            return;
+        }
         let is_short = is_small(self.len()) && self.len() < SHORT_BYTES;
         if !(compactor.wants(&**self, self.len()) || is_short && compactor.moves_hidden()) {
             return;

@@ -37,7 +37,11 @@ pub fn in_child_with(environment: &[(&str, &str)], test: impl FnOnce()) {
         .args([&name, "--exact", "--nocapture"])
         .env(MARKER, "1")
         .env_remove("BELLOWS_LIMIT")
-        .envs(environment.iter().copied())
+        .envs(environment.iter().map(|&(name, value)| match name {
+            // jemalloc drops its prefix when it serves C as well.
+            "_RJEM_MALLOC_CONF" if cfg!(feature = "c_malloc") => ("MALLOC_CONF", value),
+            _ => (name, value),
+        }))
         .output()
         .unwrap();
     let [out, err] = [&output.stdout, &output.stderr].map(|text| String::from_utf8_lossy(text));

@@ -21,9 +21,9 @@ use crate::cache::stats::RemovalCause;
 /// next to no hits.
 const SHALLOWEST: f64 = 1.0 / 8.0;
 /// The part that a large cut takes. Deeper is faster, but evicts warmer entries.
-const DEEPEST: f64 = 0.6;
+const DEEPEST: f64 = 0.7;
 /// A cut goes this many times as deep into its zones as it would into the whole cache.
-const CONCENTRATION: f64 = 12.0;
+const CONCENTRATION: f64 = 18.0;
 /// A zone is evacuated once this part of it is free. Until then, the next cut goes on with it.
 const READY_TO_EVACUATE: usize = 10;
 /// With less than this part of the cache in zones, evictions free whole pages by themselves.

@@ -73,3 +73,15 @@ pub(super) fn has_arena_per_cpu() -> bool {
             .is_some_and(|mode| !mode.is_null() && CStr::from_ptr(mode) != c"disabled")
     }
 }
+
+/// The three numbers that start jemalloc's version, or zeros.
+pub(super) fn version() -> [u32; 3] {
+    // SAFETY: the entry is a static C string.
+    let text = unsafe {
+        read::<*const std::ffi::c_char>(c"version")
+            .filter(|text| !text.is_null())
+            .map(|text| CStr::from_ptr(text))
+    };
+    let mut parts = text.and_then(|text| text.to_str().ok()).unwrap_or("").split(['.', '-']);
+    [(); 3].map(|()| parts.next().and_then(|part| part.parse().ok()).unwrap_or(0))
+}

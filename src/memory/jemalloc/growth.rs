@@ -121,7 +121,7 @@ impl Hooks {
             drop(block);
             self.purge.of_arena(arena).call(());
         }
-        if control::has_arena_per_cpu() {
+        if super::GEOMETRY.has_arena_per_cpu {
             (0..arenas.unwrap_or(0)).for_each(|arena| _ = self.watch(arena));
         }
     }

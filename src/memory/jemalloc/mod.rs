@@ -38,7 +38,7 @@ struct Controls {
 }
 
 // SAFETY: each type is the one in jemalloc's manual, or in `ctl.c` for the experimental entry.
-// Only `utilization` restricts its input, and `slab_of` meets that. Arena 4096 means "all".
+// Only `arena_of` and `utilization` restrict their input, as their callers note. Arena 4096 means "all".
 static CONTROLS: LazyLock<Controls> = LazyLock::new(|| unsafe {
     Controls {
         page: Control::new(c"arenas.page"),
@@ -63,11 +63,19 @@ struct Geometry {
     /// What jemalloc adds to each large allocation, unseen by its own statistics. We build it
     /// without, but `MALLOC_CONF` can turn it back on.
     padding: usize,
+    has_arena_per_cpu: bool,
+    /// Before 5.3.1, asking for the arena of memory that is not jemalloc's can crash.
+    looks_up_any_address: bool,
 }
 
 static GEOMETRY: LazyLock<Geometry> = LazyLock::new(|| {
     let page = CONTROLS.page.call(()).unwrap_or(4096);
-    Geometry { page, padding: if CONTROLS.padded.call(()) == Some(true) { page } else { 0 } }
+    Geometry {
+        page,
+        padding: if CONTROLS.padded.call(()) == Some(true) { page } else { 0 },
+        has_arena_per_cpu: control::has_arena_per_cpu(),
+        looks_up_any_address: control::version() >= [5, 3, 1],
+    }
 });
 
 pub(crate) fn page_size() -> usize {
@@ -110,7 +118,12 @@ pub(crate) fn is_global_allocator() -> bool {
     freed_by_this_thread() != before
 }
 
-/// The bytes in pages that hold anything. Far cheaper than [`heap_stats`].
+/// The addresses that are mapped and free, as of the last [`heap_stats`].
+pub(super) fn retained_bytes() -> u64 {
+    stats::retained::read().unwrap_or(0) as u64
+}
+
+/// The bytes in pages that hold anything. Far cheaper than [`heap_stats`], but new in jemalloc 5.4.
 pub(super) fn active_bytes() -> Option<usize> {
     CONTROLS.active.call(())
 }
@@ -149,7 +162,8 @@ pub(crate) fn swap_thread_cache(enabled: bool) -> Option<bool> {
 
 /// Makes this thread allocate from `arena`, and returns the earlier one.
 pub(crate) fn swap_thread_arena(arena: u32) -> Option<u32> {
-    CONTROLS.swap_thread_arena.call(arena)
+    // With an arena for each core, the call may succeed, but the next allocation undoes it.
+    (!GEOMETRY.has_arena_per_cpu).then(|| CONTROLS.swap_thread_arena.call(arena))?
 }
 
 /// Runs `work` with this thread allocating from the arena that holds `neighbour`, if one does.
@@ -161,8 +175,25 @@ pub(crate) fn in_arena_of<R>(neighbour: *const u8, work: impl FnOnce() -> R) -> 
             self.0.and_then(swap_thread_arena);
         }
     }
-    let _restore = Restore(CONTROLS.arena_of.call(neighbour.cast()).and_then(swap_thread_arena));
+    let _restore = Restore(arena_of(neighbour.cast(), Origin::Unknown).and_then(swap_thread_arena));
     work()
+}
+
+/// What is known of where a piece of memory came from.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Origin {
+    Jemalloc,
+    Unknown,
+}
+
+/// Whether jemalloc can be asked about memory of unknown origin.
+pub(crate) fn looks_up_any_address() -> bool {
+    GEOMETRY.looks_up_any_address
+}
+
+fn arena_of(address: *const c_void, origin: Origin) -> Option<u32> {
+    (origin == Origin::Jemalloc || looks_up_any_address())
+        .then(|| CONTROLS.arena_of.call(address))?
 }
 
 /// A run of pages that jemalloc cuts into regions of one size.
@@ -175,14 +206,14 @@ pub(crate) struct Slab {
 }
 
 /// The slab in which `value` lies, if it lies in one.
-pub(crate) fn slab_of<T: ?Sized>(value: &T) -> Option<Slab> {
+pub(crate) fn slab_of<T: ?Sized>(value: &T, origin: Origin) -> Option<Slab> {
     if size_of_val(value) == 0 {
         return None;
     }
     let address = ptr::from_ref(value).cast::<c_void>();
-    // This look-up accepts any address, whereas the next would crash on memory that is not
-    // jemalloc's. The reference keeps the allocation alive between the two.
-    let arena = CONTROLS.arena_of.call(address)?;
+    // The second look-up would crash on memory that is not jemalloc's, which the first rules out.
+    // The reference keeps the allocation alive between the two.
+    let arena = arena_of(address, origin)?;
     let [free, regions, bytes] = CONTROLS.utilization.call(address)?;
     (regions > 1).then_some(Slab { arena, bytes, regions, free })
 }
@@ -194,7 +225,7 @@ pub(crate) fn slab_of<T: ?Sized>(value: &T) -> Option<Slab> {
 pub(crate) unsafe fn grow_in_place(block: *mut u8, layout: Layout, new_size: usize) -> bool {
     // An alignment above jemalloc's own can change the size class, so leave those to be copied.
     // SAFETY: the caller vouches for the block, and the size is not zero.
-    layout.align() <= sys::MALLOC_ALIGNMENT.min(layout.size())
+    layout.align() <= (2 * size_of::<usize>()).min(layout.size())
         && unsafe { sys::xallocx(block.cast(), new_size, 0, 0) } >= new_size
 }
 

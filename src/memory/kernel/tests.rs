@@ -4,8 +4,9 @@ use std::fs;
 
 use tempfile::TempDir;
 
-use super::system::Kernel;
-use super::{HeapStats, LimitSource, Reading};
+use super::Kernel;
+use crate::Warning;
+use crate::memory::{ConfiguredLimit, HeapStats, LimitSource, Reading};
 
 const MIB: u64 = 1 << 20;
 const RAM: u64 = 16_384 * MIB;
@@ -190,7 +191,8 @@ fn only_what_the_kernel_cannot_reclaim_is_charged() {
     ];
     tree.write("sys/fs/cgroup/pod/app/memory.stat", mib_stat(stat.as_flattened()));
     tree.write("sys/fs/cgroup/pod/app/memory.current", (396 * MIB).to_string());
-    assert_eq!(tree.figures().1, 100 + 20 + 7 + 3 + 4 + 1 + 16);
+    // As much of the reclaimable slab as there is of the other may belong to open sockets.
+    assert_eq!(tree.figures().1, 100 + 20 + 7 + 3 + 3 + 4 + 1 + 16);
 
     let tree = Tree::new("4:memory:/\n", V1_MOUNT);
     tree.v1("sys/fs/cgroup/memory", 512 * MIB, 0);
@@ -263,4 +265,103 @@ fn a_cgroup_outside_the_namespace_is_reported() {
     tree.v2("sys/fs/other", "1048576", 1);
     let reading = tree.kernel().read(None);
     assert_eq!((reading.limit, reading.fallbacks.len()), (RAM, 1));
+}
+
+/// The charge in MiB of a cgroup with 100 MiB of anonymous memory, `more` in all, and this `stat`.
+fn charge_v2(tree: &Tree, more: u64, stat: &[(&str, u64)]) -> u64 {
+    let stat = [&[("active_file", 0), ("inactive_file", 0)], stat].concat();
+    tree.write("sys/fs/cgroup/pod/app/memory.stat", mib_stat(&stat));
+    tree.write("sys/fs/cgroup/pod/app/memory.current", ((100 + more) * MIB).to_string());
+    tree.figures().1
+}
+
+fn version_1() -> Tree {
+    let tree = Tree::new("4:memory:/\n", V1_MOUNT);
+    tree.v1("sys/fs/cgroup/memory", 512 * MIB, 100);
+    tree
+}
+
+#[test]
+fn the_slab_of_open_sockets_and_files_is_charged_but_cached_dentries_are_not() {
+    let tree = service();
+    assert_eq!(charge_v2(&tree, 125, &[("slab_reclaimable", 35), ("slab_unreclaimable", 90)]), 225);
+    let dentries = [("slab_reclaimable", 200), ("slab_unreclaimable", 1)];
+    assert_eq!(charge_v2(&tree, 201, &dentries), 102);
+    tree.write("proc/self/status", "VmRSS: 51200 kB\nFDSize:\t32768\n");
+    assert_eq!(charge_v2(&tree, 201, &dentries), 141);
+
+    let tree = version_1();
+    tree.write("sys/fs/cgroup/memory/memory.kmem.usage_in_bytes", (50 * MIB).to_string());
+    assert_eq!(tree.figures().1, 100);
+    for (sockets, charged) in [(2560, 110), (1_000_000, 150)] {
+        tree.write("proc/self/net/sockstat", format!("sockets: used {sockets}\nTCP: inuse 1\n"));
+        assert_eq!(tree.figures().1, charged);
+    }
+}
+
+#[test]
+fn lazily_freed_pages_are_not_file_cache() {
+    assert_eq!(
+        charge_v2(&service(), 30, &[("inactive_file", 90), ("file", 30), ("shmem", 10)]),
+        110
+    );
+}
+
+#[test]
+fn file_cache_under_a_minimum_is_charged() {
+    let tree = service();
+    let cache = [("inactive_file", 60), ("file", 60)];
+    tree.write("sys/fs/cgroup/pod/app/job/memory.current", (70 * MIB).to_string());
+    tree.write("sys/fs/cgroup/pod/app/job/memory.stat", mib_stat(&[cache[0], ("active_file", 0)]));
+    for (least, charged) in [("0", 100), ("5242880", 100), ("31457280", 120), ("max", 160)] {
+        tree.write("sys/fs/cgroup/pod/app/job/memory.min", least);
+        assert_eq!(charge_v2(&tree, 60, &cache), charged);
+    }
+}
+
+#[test]
+fn version_1_counts_only_so_many_dirty_pages() {
+    let tree = version_1();
+    let stat = [
+        ("total_rss", 100),
+        ("total_cache", 400),
+        ("total_active_file", 400),
+        ("total_dirty", 400),
+    ];
+    tree.write("sys/fs/cgroup/memory/memory.stat", mib_stat(&stat));
+    assert_eq!(tree.figures().1, 100 + 64);
+}
+
+#[test]
+fn without_statistics_the_whole_usage_counts() {
+    let (old, new) = (version_1(), service());
+    old.write("sys/fs/cgroup/memory/memory.usage_in_bytes", (100 * MIB).to_string());
+    for (tree, cgroup) in [(old, "memory"), (new, "pod/app")] {
+        fs::remove_file(tree.0.path().join(format!("sys/fs/cgroup/{cgroup}/memory.stat"))).unwrap();
+        let reading = tree.kernel().read(None);
+        assert_eq!((reading.limit, reading.charged), (512 * MIB, 100 * MIB));
+    }
+}
+
+#[test]
+fn a_limit_that_may_be_hidden_is_a_warning_until_one_is_configured() {
+    let warnings = |tree: &Tree| tree.kernel().read(None).warnings;
+    let tree = Tree::new("0::/\n", V2_MOUNT);
+    assert_eq!(warnings(&tree), [], "the true root hides nothing");
+    tree.write("sys/fs/cgroup/cgroup.events", "populated 1\n");
+    tree.v2("sys/fs/cgroup", "536870912", 100);
+    assert_eq!(warnings(&tree), []);
+    tree.v2("sys/fs/cgroup", "max", 100);
+    assert_eq!(warnings(&tree), [Warning::HiddenLimit]);
+    let mut reading = tree.kernel().read(None);
+    ConfiguredLimit::Bytes(MIB, LimitSource::Environment).apply(&mut reading);
+    assert_eq!(reading.warnings, []);
+
+    let tree = version_1();
+    for (inherited, expected) in [(512, &[][..]), (256, &[Warning::HiddenLimit])] {
+        let stat =
+            [("hierarchical_memory_limit", inherited), ("total_rss", 100), ("total_cache", 0)];
+        tree.write("sys/fs/cgroup/memory/memory.stat", mib_stat(&stat));
+        assert_eq!(warnings(&tree), expected);
+    }
 }

@@ -19,6 +19,18 @@ pub enum Warning {
     },
     /// No addresses could be reserved for the caches, so all values share pages with the program.
     NoPagesOfTheirOwn,
+    /// Evicting from a cache has returned little of the memory that the cache claimed to free.
+    #[non_exhaustive]
+    EvictionsFreeNothing {
+        /// The cache's name.
+        cache: Arc<str>,
+    },
+    /// A limit may be set on a cgroup that this process cannot see, or its other users cannot be seen.
+    HiddenLimit,
+    /// `ulimit -v` or `ulimit -d` is set. They count addresses, which evictions do not give back.
+    AddressSpaceLimited,
+    /// The process's memory is locked, as by `mlockall`, so its free pages cannot be returned.
+    LockedMemory,
 }
 
 impl fmt::Display for Warning {
@@ -34,19 +46,36 @@ impl fmt::Display for Warning {
                 "no addresses could be reserved for cached values, so evicting small ones may \
                  return no memory; lift `ulimit -v` and `ulimit -d`",
             ),
+            Self::EvictionsFreeNothing { cache } => write!(
+                f,
+                "evicting from the cache {cache:?} returns little memory; if a C library holds its \
+                 entries, turn on the `c_malloc` feature, or else see what still holds them"
+            ),
+            Self::HiddenLimit => f.write_str(
+                "a memory limit, or the other processes under it, may be hidden from this \
+                 container; set BELLOWS_LIMIT to the memory that this process may use",
+            ),
+            Self::AddressSpaceLimited => f.write_str(
+                "`ulimit -v` or `ulimit -d` limits addresses, which evictions do not give back, so \
+                 a burst may fail to allocate; use a cgroup or BELLOWS_LIMIT instead",
+            ),
+            Self::LockedMemory => f.write_str(
+                "the process's memory is locked, so evictions return nothing to the kernel; lock \
+                 only what must stay in place of `mlockall`, or give the caches a `max_size`",
+            ),
         }
     }
 }
 
 /// The warnings that apply now, and those that have been logged.
 #[derive(Debug, Default)]
-pub(super) struct Warnings {
+pub(crate) struct Warnings {
     current: Vec<Warning>,
     logged: HashSet<Warning>,
 }
 
 impl Warnings {
-    pub(super) fn set(&mut self, warnings: impl Iterator<Item = Warning>) {
+    pub(crate) fn set(&mut self, warnings: impl Iterator<Item = Warning>) {
         self.current = warnings.collect();
         for warning in &self.current {
             if self.logged.insert(warning.clone()) {
@@ -55,7 +84,7 @@ impl Warnings {
         }
     }
 
-    pub(super) fn current(&self) -> Vec<Warning> {
+    pub(crate) fn current(&self) -> Vec<Warning> {
         self.current.clone()
     }
 }

@@ -1,0 +1,15 @@
+//! The tests of the memory limit. Most run in a process of their own, and judge the kernel's peak RSS.
+
+#[path = "../common/mod.rs"]
+mod common;
+
+mod deployments;
+mod gate;
+mod growth;
+mod hard_cases;
+mod own_pages;
+mod shared_heap;
+mod squeeze;
+
+#[global_allocator]
+static ALLOC: bellows_cache::Allocator = bellows_cache::Allocator::new();
