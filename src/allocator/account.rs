@@ -15,6 +15,9 @@ use crate::sync::per_thread;
 /// Where growth cannot be seen, a thread pays for the bytes that it asks for, this many at a time.
 /// A thread that grows through C's `malloc`, and so never settles, is charged in such steps too.
 const INSTALMENT: usize = 128 << 10;
+/// Growth that a block up to this size causes is paid for with the thread's next allocation. The
+/// common case then has nothing to do after jemalloc returns.
+const LARGEST_PAID_LATER: usize = 4 << 10;
 const NEVER: u64 = 0;
 
 /// Counts the governor's calls for every thread to look at its arena and its cache again.
@@ -25,6 +28,8 @@ static IS_OVERDRAWN: AtomicBool = AtomicBool::new(false);
 struct Account {
     /// The review as of which this thread has nothing to do. One comparison then covers all duties.
     settled: Cell<u64>,
+    /// Zero while the thread has something to pay.
+    largest_unchecked: Cell<usize>,
     reviewed: Cell<u64>,
     debt: Cell<usize>,
     counts_requests: Cell<bool>,
@@ -35,12 +40,26 @@ struct Account {
 per_thread! {
     static ACCOUNT: Account = Account {
         settled: Cell::new(NEVER),
+        largest_unchecked: Cell::new(0),
         reviewed: Cell::new(NEVER),
         debt: Cell::new(0),
         counts_requests: Cell::new(false),
         appetite: Cell::new(Appetite::NONE),
         is_governor: Cell::new(false),
     };
+}
+
+impl Account {
+    fn set_settled(&self, review: u64) {
+        self.settled.set(review);
+        self.largest_unchecked.set(if review == NEVER { 0 } else { LARGEST_PAID_LATER });
+    }
+}
+
+/// The largest allocation that needs no look at [`is_settled`].
+#[inline(always)]
+pub(super) fn largest_unchecked() -> usize {
+    ACCOUNT.with(|account| account.largest_unchecked.get())
 }
 
 /// If this is false after an allocation, the caller must [`settle`], and before a free, [`review`].
@@ -52,7 +71,7 @@ pub(super) fn is_settled() -> bool {
 /// Notes pages that this thread has taken. It may run under jemalloc's locks, so it never waits.
 pub(super) fn note_growth(bytes: usize) {
     ACCOUNT.with(|account| {
-        account.settled.set(NEVER);
+        account.set_settled(NEVER);
         let mut earlier = account.debt.get();
         if earlier >= INSTALMENT
             && let Some(gate) = current_gate().filter(|_| !account.is_governor.get())
@@ -81,7 +100,7 @@ pub(super) fn review() -> bool {
             thread_caches::take_share();
         }
         if account.debt.get() == 0 && !account.counts_requests.get() {
-            account.settled.set(review);
+            account.set_settled(review);
         }
         is_news || account.counts_requests.get()
     })
@@ -96,7 +115,7 @@ pub(super) fn settle(requested: usize) {
     ACCOUNT.with(|account| {
         let debt = account.debt.take().saturating_add(unseen);
         if !account.counts_requests.get() {
-            account.settled.set(account.reviewed.get());
+            account.set_settled(account.reviewed.get());
         } else if debt < INSTALMENT {
             return account.debt.set(debt);
         }
@@ -143,7 +162,7 @@ pub(crate) fn review_threads(limit: u64) {
 /// Whether [`Allocator`](super::Allocator) serves this program's allocations.
 pub(crate) fn gate_is_installed() -> bool {
     ACCOUNT.with(|account| {
-        account.settled.set(NEVER);
+        account.set_settled(NEVER);
         account.reviewed.set(NEVER);
     });
     drop(std::hint::black_box(Box::new(0u8)));

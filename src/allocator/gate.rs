@@ -5,8 +5,9 @@
 //! the grant, so none is lost.
 //!
 //! A thread whose growth does not fit is *held* before it touches the pages. It takes nothing from
-//! the credit until all of it fits, so it stands in nobody's way. Below the credit lies a *reserve*,
-//! and the less a thread has grown lately, the deeper it may go into that.
+//! the credit until all of it fits, but the room that is made for it is kept from later comers.
+//! Below the credit lies a *reserve*, and the less a thread has grown lately, the deeper it may go
+//! into that. So a thread that stays level passes, however much the others are waiting for.
 
 use std::cell::Cell;
 use std::sync::atomic::{AtomicI64 as Hint, Ordering::Relaxed};
@@ -41,6 +42,8 @@ pub(crate) struct Gate {
     /// it will see the caller's payment.
     called: AtomicBool,
     reserve: Hint,
+    /// The part of the credit that is for the threads that were held when its round began.
+    kept: Hint,
     rounds: Hint,
     progress: Hint,
     state: Mutex<State>,
@@ -56,6 +59,8 @@ struct State {
     /// The bytes that waiting threads have allocated and not paid for.
     held: i64,
     waiting: usize,
+    /// The number of the last round that made a grant.
+    granted_round: i64,
     /// A waiter gave up on the governor at this progress. Nobody waits until it moves on.
     stalled_at: Option<i64>,
     waits: Waits,
@@ -82,6 +87,7 @@ impl Appetite {
 
 /// The gate as it was when a round began.
 pub(crate) struct Round {
+    number: i64,
     credit: i64,
     held: i64,
 }
@@ -113,6 +119,7 @@ impl Gate {
             low_water: AtomicI64::new(0),
             called: AtomicBool::new(false),
             reserve: 0.into(),
+            kept: 0.into(),
             rounds: 0.into(),
             progress: 0.into(),
             state: Mutex::default(),
@@ -133,13 +140,13 @@ impl Gate {
     pub(crate) fn charge(&self, bytes: u64, appetite: &Cell<Appetite>) -> bool {
         let left = self.take(self.add_to(appetite, bytes));
         self.call_if_low(left);
-        left >= self.floor(appetite.get())
+        left >= self.floor(appetite.get()) + self.kept.load(Relaxed)
     }
 
     /// Pays for growth once it fits, the governor stalls, or `max_wait` has passed.
     pub(crate) fn admit(&self, bytes: u64, appetite: &Cell<Appetite>) {
         let bytes = self.add_to(appetite, bytes);
-        let left = self.try_take(bytes, appetite.get()).unwrap_or_else(|| {
+        let left = self.try_take(bytes, appetite.get(), false).unwrap_or_else(|| {
             let left = self.hold(bytes, appetite.get());
             appetite.set(Appetite { round: self.rounds.load(Relaxed), ..appetite.get() });
             left
@@ -170,8 +177,8 @@ impl Gate {
         self.credit.fetch_sub(bytes, Ordering::AcqRel).wrapping_sub(bytes)
     }
 
-    fn try_take(&self, bytes: i64, appetite: Appetite) -> Option<i64> {
-        let floor = self.floor(appetite);
+    fn try_take(&self, bytes: i64, appetite: Appetite, is_kept_for: bool) -> Option<i64> {
+        let floor = self.floor(appetite) + if is_kept_for { 0 } else { self.kept.load(Relaxed) };
         let pay = |credit: i64| credit.checked_sub(bytes).filter(|&left| left >= floor);
         self.credit.fetch_update(Ordering::AcqRel, Ordering::Acquire, pay).ok().and_then(pay)
     }
@@ -185,9 +192,13 @@ impl Gate {
     fn hold(&self, bytes: i64, appetite: Appetite) -> i64 {
         let (mut state, start) = (self.state.lock(), Instant::now());
         let (mut progress, mut last_sign) = (self.progress.load(Relaxed), start);
-        let mut is_held = false;
+        let (mut is_held, round) = (false, self.rounds.load(Relaxed));
         let left = loop {
-            if let Some(left) = self.try_take(bytes, appetite) {
+            let is_kept_for = state.granted_round > round;
+            if let Some(left) = self.try_take(bytes, appetite, is_kept_for) {
+                if is_kept_for {
+                    self.kept.store((self.kept.load(Relaxed) - bytes).max(0), Relaxed);
+                }
                 break left;
             }
             if self.progress.load(Relaxed) != progress {
@@ -245,11 +256,11 @@ impl Gate {
 
     /// Only one thread may run rounds.
     pub(crate) fn begin_round(&self) -> Round {
-        self.rounds.fetch_add(1, Relaxed);
         // Under the lock, a held thread is either still held or has paid.
         let state = self.state.lock();
         self.called.swap(false, Ordering::AcqRel);
-        Round { credit: self.credit.load(Ordering::Acquire), held: state.held }
+        let number = self.rounds.fetch_add(1, Relaxed) + 1;
+        Round { number, credit: self.credit.load(Ordering::Acquire), held: state.held }
     }
 
     /// Sets the credit from `room`, less what was paid since `round` began. A round may do so again.
@@ -263,6 +274,8 @@ impl Gate {
         // The reading may show an allocation that was held only since, which must stop nobody else.
         change += (state.held - round.held).clamp(0, (-change).max(0));
         round.credit = round.credit.wrapping_add(change);
+        state.granted_round = round.number;
+        self.kept.store(round.held.min(state.held).min(round.credit).max(0), Relaxed);
         let credit = self.credit.fetch_add(change, Ordering::AcqRel).wrapping_add(change);
         if credit < low_water {
             self.called.swap(true, Ordering::AcqRel);

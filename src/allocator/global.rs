@@ -50,9 +50,6 @@ impl Allocator {
     }
 }
 
-/// Growth that a block up to this size causes is paid for with the thread's next allocation. The
-/// common case then has nothing to do after jemalloc returns.
-const LARGEST_PAID_LATER: usize = 4 << 10;
 /// Copying this much into new pages before the gate has had its say does no harm.
 const LARGEST_UNGATED_COPY: usize = 16 << 10;
 
@@ -147,8 +144,7 @@ unsafe fn dealloc_slowly(block: *mut u8, layout: Layout) {
 unsafe impl GlobalAlloc for Allocator {
     #[inline]
     unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
-        let is_plain =
-            (layout.size() <= LARGEST_PAID_LATER) & account::is_settled() & !heap::is_routed();
+        let is_plain = (layout.size() <= account::largest_unchecked()) & !heap::is_routed();
         // SAFETY: the caller's guarantees are the ones that both ask for.
         unsafe { if is_plain { Jemalloc.alloc(layout) } else { alloc_and_pay(layout) } }
     }

@@ -24,6 +24,9 @@ use crate::warning::{Warning, Warnings};
 
 /// Ends a tick whose work keeps renewing itself, such as a manual one on a source that never moves.
 const MOST_ROUNDS: usize = 4096;
+/// A busy program can free as much as a purge returns. Before the gate lets it on regardless, this
+/// many purges must fail while it is held.
+const FUTILE_PURGES_WHEN_SHORT: u32 = 4;
 const MOST_REFRESHES_PER_TICK: u64 = 32;
 /// The slabs of dropped caches that are looked at in a tick without pressure.
 const ORPHANS_PER_TICK: usize = 32;
@@ -44,8 +47,8 @@ pub(super) struct Controller {
     evicted_before: History,
     /// At most what evictions and compactions have freed since the last purge.
     unpurged: Bytes,
-    /// A purge in this tick returned nothing, so another would not either.
-    purge_is_futile: bool,
+    /// The last purges of this tick that seemed to return nothing.
+    futile_purges: u32,
     /// As of the last inquiry.
     warnings_of_caches: Vec<Warning>,
     warnings: Warnings,
@@ -90,7 +93,7 @@ impl Controller {
             last: Actions::default(),
             evicted: 0,
             unpurged: 0,
-            purge_is_futile: false,
+            futile_purges: 0,
             warnings_of_caches: Vec::new(),
             warnings: Warnings::default(),
             short_since: None,
@@ -104,7 +107,7 @@ impl Controller {
 
     pub(super) fn tick(&mut self) -> Outlook {
         self.ticks += 1;
-        self.purge_is_futile = false;
+        self.futile_purges = 0;
         self.division = Standing::default();
         self.estimator.begin_tick();
         // The gate can call for ticks far more often than housekeeping is worth.
@@ -172,18 +175,18 @@ impl Controller {
         let decision =
             self.decide(&mut survey, round.as_ref().map_or(0, |(_, round)| round.held()));
         let Decision { lines, estimate, promised, .. } = decision;
-        let room = lines.gate() - estimate.charged - estimate.untouched;
-        let mut grant = |bytes: Option<Bytes>| {
-            let room = bytes.map(|bytes| Room { bytes, reserve: lines.reserve() });
+        let room = decision.room();
+        let mut grant = |bytes: Option<Bytes>, reserve: Bytes| {
+            let room = bytes.map(|bytes| Room { bytes, reserve });
             if let Some((gate, round)) = &mut round {
                 gate.grant(round, room.unwrap_or(Room::UNLIMITED));
             }
         };
 
         // Threads may use what room there is while the caches make more.
-        let is_short = room < lines.worth_returning();
+        let is_short = decision.is_room_short();
         if !is_short || decision.spare() > 0 {
-            grant(Some(room));
+            grant(Some(room), lines.reserve());
         }
         deliver(shared.with_ledger(|ledger| ledger.settle(room - promised, false)));
 
@@ -192,7 +195,8 @@ impl Controller {
         if is_short {
             let credit = decision.credit_when_short(room, effort);
             self.last.shut_gate = self.has_gate && credit.is_some_and(|credit| credit < 0);
-            grant(credit);
+            // A credit that is given in spite of the reading needs no reserve below it.
+            grant(credit, if credit == Some(room) { lines.reserve() } else { 0 });
         }
         if effort == Effort::Idle {
             deliver(shared.with_ledger(|ledger| ledger.settle(room - promised, true)));
@@ -225,7 +229,7 @@ impl Controller {
             purging,
             heap_is_current: last.evictions.iter().all(|eviction| eviction.measured.is_some()),
             is_off_heap: last.evictions.iter().any(|eviction| eviction.is_off_heap),
-            gate_was_shut: last.shut_gate,
+            gate_was_shut: last.shut_gate || held > lines.noise(),
         };
         let mut estimate = self.estimator.observe(&seen);
         estimate.untouched = estimate.untouched.max(held);
@@ -242,8 +246,10 @@ impl Controller {
             self.estimator.compaction_failed(estimate.fragmented);
             estimate.compactable = 0;
         }
-        self.purge_is_futile |=
-            last.purged.is_some_and(|before| estimate.purgeable >= before && last.is_purge_only());
+        if let Some(before) = last.purged {
+            let is_futile = estimate.purgeable >= before && last.is_purge_only();
+            self.futile_purges = if is_futile { self.futile_purges + 1 } else { 0 };
+        }
 
         // Only a limit that has fallen brings this about, and the program's needs then come first.
         let minimums_reduced = signed(survey.minimums()) > lines.target;
@@ -329,7 +335,9 @@ impl Controller {
             }
             None => evicted > 0,
         };
-        let purges = (purges && (evicting || !self.purge_is_futile)) || compacts;
+        let most_futile =
+            if self.has_gate && decision.is_room_short() { FUTILE_PURGES_WHEN_SHORT } else { 1 };
+        let purges = (purges && (evicting || self.futile_purges < most_futile)) || compacts;
         if (purges || purging) && self.purger.purge(estimate.purgeable + self.unpurged) {
             (self.last.purged, self.unpurged) = (Some(estimate.purgeable), 0);
             self.purges += 1;

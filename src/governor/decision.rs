@@ -40,6 +40,15 @@ impl Decision {
         signed(total(self.claims.iter().map(|claim| claim.usage.saturating_sub(claim.floor()))))
     }
 
+    /// What the program may grow by before it reaches the gate line.
+    pub(super) fn room(&self) -> Bytes {
+        self.lines.gate() - self.estimate.charged - self.estimate.untouched
+    }
+
+    pub(super) fn is_room_short(&self) -> bool {
+        self.room() < self.lines.worth_returning()
+    }
+
     /// The gate's credit when little or no `room` is left. `None` opens the gate.
     pub(super) fn credit_when_short(&self, room: Bytes, effort: Effort) -> Option<Bytes> {
         let slack = self.estimate.purgeable + self.estimate.compactable;

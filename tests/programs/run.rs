@@ -15,7 +15,7 @@ use crate::plan::{Burst, Plan, Shape};
 /// The caches must use this share of what the program leaves under the target.
 const MOST: f64 = 0.6;
 /// This only turns a hang into a failure.
-const DEADLINE: Duration = Duration::from_secs(60);
+const DEADLINE: Duration = Duration::from_secs(40);
 
 struct Program {
     plan: Plan,
