@@ -18,6 +18,8 @@ struct Process {
     /// What has been let through. It is only ever added to, so it needs no model.
     touched: std::sync::atomic::AtomicI64,
     room_made_for: AtomicI64,
+    /// The same, as it stands now and not as a thread can see it.
+    latest_room: std::sync::atomic::AtomicI64,
     stopping: AtomicBool,
 }
 
@@ -42,7 +44,7 @@ impl Process {
         let covered = self.room_made_for.load(Relaxed);
         assert!(bytes <= covered, "passed the gate before there was room");
         let touched = self.touched.fetch_add(bytes, Relaxed) + bytes;
-        assert!(touched <= self.room_made_for.fetch_add(0, Relaxed), "two took the same room");
+        assert!(touched <= self.latest_room.load(Relaxed), "two took the same room");
     }
 
     fn govern(&self) {
@@ -54,6 +56,7 @@ impl Process {
             }
             let allocated = self.allocated.load(Relaxed);
             self.room_made_for.store(allocated + HEADROOM, Relaxed);
+            self.latest_room.store(allocated + HEADROOM, Relaxed);
             self.gate.grant(&mut round, Room { bytes: HEADROOM, reserve: 0 });
         }
     }
@@ -65,6 +68,7 @@ fn run(allocations: &'static [(i64, bool)]) {
         allocated: AtomicI64::new(0),
         touched: 0.into(),
         room_made_for: AtomicI64::new(HEADROOM),
+        latest_room: HEADROOM.into(),
         stopping: AtomicBool::new(false),
     });
     let governor = spawn(&process, |process| process.govern());
@@ -95,7 +99,7 @@ fn growth_under_a_lock_is_waited_for_afterwards() {
 /// No room is made for the huge allocation until the small one has passed.
 #[test]
 fn a_thread_that_is_held_stands_in_nobody_s_way() {
-    model(|| {
+    model_with_preemptions(2, || {
         let gate = Arc::new(gate_with(0, 10));
         let huge = spawn(&gate, |gate| gate.admit(1000, &fresh()));
         let small = spawn(&gate, |gate| gate.admit(1, &fresh()));

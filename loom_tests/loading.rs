@@ -53,3 +53,27 @@ fn one_waiter_takes_over_from_a_failed_loader() {
         cache.check_invariants();
     });
 }
+
+#[test]
+fn an_insert_overtakes_a_load() {
+    model(|| {
+        let cache = builder::<u64>(0).max_entries(4).build().unwrap();
+        let writer = spawn(&cache, |cache| cache.insert(7, 2));
+        cache.get_or_insert_with(7, || 1);
+        writer.join().unwrap();
+        assert_eq!(cache.get(&7), Some(2));
+        cache.check_invariants();
+    });
+}
+
+#[test]
+fn the_waiters_of_an_overtaken_load_do_not_wait_for_its_loader() {
+    model(|| {
+        let cache = builder::<u64>(0).max_entries(4).build().unwrap();
+        let mut stuck = pin!(cache.get_or_insert_async(7, std::future::pending()));
+        assert!(stuck.as_mut().poll(&mut Context::from_waker(Waker::noop())).is_pending());
+        let waiter = spawn(&cache, |cache| cache.get_or_insert_with(7, || 1));
+        cache.insert(7, 2);
+        assert_eq!(waiter.join().unwrap(), 2);
+    });
+}

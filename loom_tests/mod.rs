@@ -1,15 +1,18 @@
 //! Loom models, one subject a file. `src/sync` mounts them when `run` sets its flag.
 
 mod accounting;
+mod expiry;
 mod gate;
 mod heap;
 mod loading;
+mod lock;
 mod lookahead;
 mod operations;
 mod pins;
 mod pool;
 mod readers;
 mod tick;
+mod tier;
 
 use std::hash::{BuildHasherDefault, DefaultHasher};
 

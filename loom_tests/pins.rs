@@ -33,3 +33,22 @@ fn a_removed_entry_stays_charged_until_its_last_pin_and_never_returns() {
         cache.check_invariants();
     });
 }
+
+/// The record's witness fails the model if the entry is freed or moved while a handle reads it.
+#[test]
+fn a_handle_that_takes_no_lock_keeps_its_record_from_eviction_and_removal() {
+    let writes: [fn(&crate::Cache<u64, u64, super::Seeded>); 2] =
+        [|cache| _ = cache.insert(2, 20), |cache| _ = cache.invalidate(&1)];
+    for write in writes {
+        model(move || {
+            let cache = builder::<u64>(0).max_entries(1).build().unwrap();
+            cache.insert(1, 10);
+            drop(cache.get_pinned(&1));
+            let writer = spawn(&cache, move |cache| write(&cache));
+            assert!(cache.get_pinned(&1).is_none_or(|pin| *pin == 10));
+            writer.join().unwrap();
+            assert!(cache.len() <= 1 && cache.pinned_usage() == 0);
+            cache.check_invariants();
+        });
+    }
+}

@@ -102,9 +102,9 @@ pub use allocator::Allocator;
 /// ```
 pub use bellows_cache_derive::Weigh;
 pub use cache::{
-    Admission, Cache, CacheBuilder, ChargeError, DefaultHashBuilder, DefaultHasher, Evictions,
-    ExternalCharge, InsertOptions, Iter, Pinned, Refused, RemovalCause, SimCache, SimCacheBuilder,
-    Simulated, Stats, Update, WeakCache,
+    Admission, Cache, CacheBuilder, ChargeError, DefaultHashBuilder, DefaultHasher, Entry,
+    Evictions, ExternalCharge, Fetched, InsertOptions, Iter, Pinned, Refused, RemovalCause,
+    SimCache, SimCacheBuilder, Simulated, Stats, Update, WeakCache,
 };
 pub use clock::{Clock, ManualClock};
 pub use equivalent::Equivalent;

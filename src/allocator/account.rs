@@ -8,7 +8,8 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 
 use super::gate::Appetite;
 use super::global::current_gate;
-use super::{section, thread_caches};
+use super::section::{self, Section};
+use super::thread_caches;
 use crate::memory::jemalloc::{self, Watch};
 use crate::sync::per_thread;
 
@@ -122,7 +123,7 @@ pub(super) fn settle(requested: usize) {
         let Some(gate) = current_gate().filter(|_| debt > 0 && !account.is_governor.get()) else {
             return;
         };
-        if section::is_outside() {
+        if !Section::is_entered() {
             gate.admit(debt as u64, &account.appetite);
         } else if !gate.charge(debt as u64, &account.appetite) {
             section::wait_on_leaving();

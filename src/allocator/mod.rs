@@ -19,4 +19,4 @@ pub(crate) use gate::Appetite;
 pub(crate) use gate::{Gate, Room};
 pub use global::Allocator;
 pub(crate) use global::attach;
-pub(crate) use section::{Section, is_in_nested_section};
+pub(crate) use section::Section;

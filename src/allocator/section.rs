@@ -1,6 +1,6 @@
 //! Stretches in which a thread holds one of the library's locks.
 
-use std::cell::Cell;
+use std::cell::{Cell, RefCell};
 use std::marker::PhantomData;
 
 use super::account;
@@ -8,36 +8,32 @@ use crate::sync::per_thread;
 
 const OUTSIDE: usize = 0;
 const ANONYMOUS: usize = 1;
+/// The sections around the innermost are remembered as far as they fit.
+const MOST_OUTER: usize = 8;
+
+// What a thread must do on leaving its outermost section.
+const WAIT: u8 = 1;
+const RUN_DEFERRED: u8 = 2;
 
 struct Sections {
-    /// The owner of the innermost [`Section`].
+    /// The name of the innermost [`Section`].
     innermost: Cell<usize>,
-    /// The owners of the sections around that one, as far as they fit, and their number.
-    outer: [Cell<usize>; 8],
+    outer: [Cell<usize>; MOST_OUTER],
     depth: Cell<usize>,
-    /// The credit ran out inside a section, where the thread could not wait.
-    owes: Cell<bool>,
+    duties: Cell<u8>,
 }
 
 per_thread! {
     static SECTIONS: Sections = Sections {
         innermost: Cell::new(OUTSIDE),
-        outer: [const { Cell::new(OUTSIDE) }; 8],
+        outer: [const { Cell::new(OUTSIDE) }; MOST_OUTER],
         depth: Cell::new(0),
-        owes: Cell::new(false),
+        duties: Cell::new(0),
     };
 }
 
-pub(super) fn is_outside() -> bool {
-    SECTIONS.with(|sections| sections.innermost.get() == OUTSIDE)
-}
-
-pub(super) fn wait_on_leaving() {
-    SECTIONS.with(|sections| sections.owes.set(true));
-}
-
-pub(crate) fn is_in_nested_section() -> bool {
-    SECTIONS.with(|sections| sections.depth.get() > 0)
+thread_local! {
+    static DEFERRED: RefCell<Vec<Box<dyn FnOnce()>>> = const { RefCell::new(Vec::new()) };
 }
 
 /// A stretch in which this thread holds a lock that the governor may need, and so must not wait at
@@ -48,51 +44,81 @@ pub(crate) struct Section {
 }
 
 impl Section {
-    /// # Panics
-    /// If the thread is already in a section of `cache`, where going on could deadlock.
+    /// One under which user code may run. `name` tells which lock it is, and is above 1.
     #[inline(always)]
-    pub(crate) fn enter<T>(cache: &T) -> Self {
-        Self::owned_by(std::ptr::from_ref(cache).addr())
+    pub(crate) fn named(name: usize) -> Self {
+        let outer = SECTIONS.with(|sections| sections.innermost.get());
+        if outer != OUTSIDE {
+            nest(outer);
+        } else if name != ANONYMOUS && account::is_overdrawn() {
+            account::wait_for_the_reserve();
+        }
+        SECTIONS.with(|sections| sections.innermost.set(name));
+        Self { outer, not_send: PhantomData }
     }
 
     pub(crate) fn anonymous() -> Self {
-        Self::owned_by(ANONYMOUS)
+        Self::named(ANONYMOUS)
     }
 
     #[inline(always)]
-    fn owned_by(owner: usize) -> Self {
-        let outer = SECTIONS.with(|sections| sections.innermost.get());
-        if outer != OUTSIDE {
-            nest(outer, owner);
-        } else if owner != ANONYMOUS && account::is_overdrawn() {
-            account::wait_for_the_reserve();
-        }
-        SECTIONS.with(|sections| sections.innermost.set(owner));
-        Self { outer, not_send: PhantomData }
+    pub(crate) fn is_nested(&self) -> bool {
+        self.outer != OUTSIDE
+    }
+
+    /// Whether this thread is in any section.
+    #[inline]
+    pub(crate) fn is_entered() -> bool {
+        SECTIONS.with(|sections| sections.innermost.get() != OUTSIDE)
+    }
+
+    /// Whether this thread is in two or more.
+    pub(crate) fn is_entered_twice() -> bool {
+        SECTIONS.with(|sections| sections.depth.get() > 0)
+    }
+
+    /// The names of the sections around the innermost.
+    pub(crate) fn names_around() -> impl Iterator<Item = usize> + Clone {
+        let (outer, depth) = SECTIONS
+            .with(|sections| (sections.outer.each_ref().map(Cell::get), sections.depth.get()));
+        outer.into_iter().take(depth).filter(|&name| name != ANONYMOUS)
+    }
+
+    /// Runs `work` once this thread has left all its sections. It must be in one.
+    pub(crate) fn defer(work: impl FnOnce() + 'static) {
+        // A thread that is ending has no list any more, and dropping `work` here could deadlock.
+        let mut work = std::mem::ManuallyDrop::new(Some(work));
+        let _ = DEFERRED.try_with(|deferred| {
+            deferred.borrow_mut().extend(work.take().map(|work| Box::new(work) as Box<_>));
+            add_duty(RUN_DEFERRED);
+        });
     }
 }
 
+pub(super) fn wait_on_leaving() {
+    add_duty(WAIT);
+}
+
+fn add_duty(duty: u8) {
+    SECTIONS.with(|sections| sections.duties.set(sections.duties.get() | duty));
+}
+
 #[cold]
-fn nest(outer: usize, owner: usize) {
+fn nest(outer: usize) {
     SECTIONS.with(|sections| {
-        let depth = sections.depth.get();
-        let mut around = sections.outer.iter().take(depth).map(Cell::get).chain([outer]);
-        if owner != ANONYMOUS && around.any(|held| held == owner) {
-            reentered();
-        }
-        sections.outer.iter().skip(depth).take(1).for_each(|place| place.set(outer));
-        sections.depth.set(depth + 1);
+        let depth = sections.depth.replace(sections.depth.get() + 1);
+        sections.outer.get(depth).inspect(|place| place.set(outer));
     });
 }
 
 impl Drop for Section {
     #[inline(always)]
     fn drop(&mut self) {
-        let owes = SECTIONS.with(|sections| {
+        let duties = SECTIONS.with(|sections| {
             sections.innermost.set(self.outer);
-            sections.owes.get()
+            sections.duties.get()
         });
-        if owes || self.outer != OUTSIDE {
+        if duties != 0 || self.outer != OUTSIDE {
             leave_slowly(self.outer);
         }
     }
@@ -103,14 +129,11 @@ fn leave_slowly(outer: usize) {
     if outer != OUTSIDE {
         return SECTIONS.with(|sections| sections.depth.set(sections.depth.get() - 1));
     }
-    SECTIONS.with(|sections| sections.owes.set(false));
-    account::wait_for_what_was_taken();
-}
-
-#[cold]
-fn reentered() -> ! {
-    panic!(
-        "a cache was used from code that it runs under a shard's lock (a closure such as `read`'s, \
-         or `Clone`, `Hash` or `Eq`), which could deadlock"
-    )
+    let duties = SECTIONS.with(|sections| sections.duties.take());
+    if duties & WAIT != 0 {
+        account::wait_for_what_was_taken();
+    }
+    if duties & RUN_DEFERRED != 0 {
+        DEFERRED.take().into_iter().for_each(|work| work());
+    }
 }

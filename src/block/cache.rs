@@ -154,8 +154,8 @@ impl BlockCache {
         let Some(own) = &self.0.own else {
             return Ok(self.0.primary.insert(key, fetch()?, priority));
         };
-        let (bytes, pin) = own.load_pinned(key, InsertOptions::new().priority(priority), fetch)?;
-        Ok(pin.map_or(Block::uncached(bytes), pinned_block))
+        let loaded = own.load_pinned(key, InsertOptions::new().priority(priority), fetch)?;
+        Ok(loaded.map_or_else(Block::uncached, pinned_block))
     }
 
     fn count_add(&self, kind: BlockKind, block: &Block) {

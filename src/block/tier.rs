@@ -9,22 +9,24 @@ use std::cell::Cell;
 use std::fmt;
 use std::hash::{BuildHasher, Hash};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 
 use bytes::Bytes;
-use parking_lot::Mutex;
 
 use super::{BlockKey, FileId};
 use crate::DefaultHashBuilder;
+use crate::sync::atomic::{AtomicU64, Ordering::SeqCst};
+use crate::sync::{Mutex, per_process, per_thread, real_or_model};
 
-const STRIPES: usize = 64;
+const STRIPES: usize = real_or_model(64, 1);
 
-/// Counts removals in all block caches.
-static CLOCK: AtomicU64 = AtomicU64::new(0);
+// Counts removals in all block caches.
+per_process! {
+    static CLOCK: AtomicU64 = AtomicU64::new(0);
+}
 
-thread_local! {
-    /// When this thread last began an operation that can move blocks. An older time is only safer.
-    static BEGAN: Cell<u64> = const { Cell::new(0) };
+// When this thread last began an operation that can move blocks. An older time is only safer.
+per_thread! {
+    static BEGAN: Cell<u64> = Cell::new(0);
 }
 
 /// Where blocks go when they are evicted from the first tier, such as compressed memory or a local
@@ -106,7 +108,7 @@ impl Demoter {
     /// Offers the second tier a block that was evicted for room. Call it on the thread that evicted
     /// the block, with no lock held.
     pub fn demote(&self, key: BlockKey, bytes: &Bytes) {
-        self.unless_removed_since(key, BEGAN.get(), |tier| tier.insert(key, bytes));
+        self.unless_removed_since(key, BEGAN.with(Cell::get), |tier| tier.insert(key, bytes));
     }
 
     /// Returns whether `action` ran. A removal comes wholly before it or wholly after.
@@ -137,7 +139,7 @@ impl Demoter {
 
     pub(super) fn begin_operation(&self) -> u64 {
         let now = CLOCK.load(SeqCst);
-        BEGAN.set(now);
+        BEGAN.with(|began| began.set(now));
         now
     }
 

@@ -4,7 +4,8 @@
 //! fits if the cache has room, and a small capacity is exact. A full cache mostly evicts as much as
 //! it inserts, within one shard, and then does not write here at all.
 
-use std::sync::atomic::{AtomicBool, AtomicU64};
+use std::sync::OnceLock;
+use std::sync::atomic::{AtomicBool, AtomicI64 as Tally, AtomicU64};
 
 use crossbeam_utils::CachePadded;
 
@@ -72,6 +73,9 @@ pub(super) struct Budget {
     limits: [AtomicU64; 2],
     /// The part of what has been paid that no eviction can free: pins and external charges.
     held: CachePadded<[AtomicI64; 2]>,
+    /// The bytes of pinned entries that are still in the tables, by the stripe of the thread that
+    /// pinned or unpinned them. Eviction finds those by itself, so this only has to be close.
+    pinned_in_tables: OnceLock<Box<[CachePadded<Tally>]>>,
     /// The external charges alone, for reporting.
     pub(super) external: AtomicU64,
     strict: AtomicBool,
@@ -90,6 +94,7 @@ impl Budget {
             room: CachePadded::new(limits.map(|limit| AtomicI64::new(limit as i64))),
             limits: limits.map(AtomicU64::new),
             held: CachePadded::new([0; 2].map(AtomicI64::new)),
+            pinned_in_tables: OnceLock::new(),
             external: 0.into(),
             strict: strict.into(),
             state: CachePadded::new(Mutex::new(State { bounds, resizes: 0 })),
@@ -124,6 +129,23 @@ impl Budget {
         self.held[unit as usize].load(Relaxed) as u64
     }
 
+    #[inline]
+    pub(super) fn note_pinned_in_table(&self, stripe: usize, stripes: usize, bytes: i64) {
+        let tallies = || (0..stripes).map(|_| CachePadded::default()).collect();
+        self.pinned_in_tables.get_or_init(tallies)[stripe].fetch_add(bytes, Relaxed);
+    }
+
+    /// It reads a cache line for each stripe.
+    pub(super) fn pinned_in_tables(&self) -> u64 {
+        let tallies = self.pinned_in_tables.get().into_iter().flatten();
+        tallies.map(|tally| tally.load(Relaxed)).sum::<i64>().max(0) as u64
+    }
+
+    /// All bytes in pinned entries and external charges.
+    pub(super) fn unevictable(&self) -> u64 {
+        self.held(Unit::Bytes) + self.pinned_in_tables()
+    }
+
     /// What is left of the limit for entries that can be evicted.
     #[inline]
     pub(super) fn evictable_limit(&self, unit: Unit) -> u64 {
@@ -132,7 +154,11 @@ impl Budget {
 
     /// Marks `amount` as held. If `strict`, it refuses to hold more than the limit.
     pub(super) fn hold(&self, unit: Unit, amount: u64, strict: bool) -> bool {
-        let most = if strict && amount > 0 { self.limit(unit) as i64 } else { i64::MAX };
+        let most = if strict && amount > 0 {
+            self.limit(unit) as i64 - self.pinned_in_tables() as i64
+        } else {
+            i64::MAX
+        };
         let more = |held: i64| held.checked_add_unsigned(amount).filter(|&sum| sum <= most);
         self.held[unit as usize].fetch_update(Relaxed, Relaxed, more).is_ok()
     }

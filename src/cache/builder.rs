@@ -5,8 +5,7 @@ use std::hash::{BuildHasher, Hash};
 use std::time::Duration;
 
 use super::Cache;
-use super::core::{Core, Hooks};
-use super::departures::Listener;
+use super::departures::{Hooks, Listener};
 use super::expiry::Lifetime;
 use super::hasher::DefaultHashBuilder;
 use super::options::Options;
@@ -22,8 +21,8 @@ use crate::weigh::{ByWeigh, CompactValue, Scales, Weigher};
 ///
 /// A cache with a [`governor`](Self::governor) or a [`pool`](Self::pool) is elastic, and both its
 /// bounds are optional. One without
-/// is fixed, starts no thread, and needs [`max_size`](Self::max_size) or
-/// [`max_entries`](Self::max_entries).
+/// is fixed, starts no thread, and needs [`max_size`](Self::max_size),
+/// [`max_entries`](Self::max_entries) or a lifetime such as [`time_to_live`](Self::time_to_live).
 #[must_use]
 pub struct CacheBuilder<K, V, S = DefaultHashBuilder, W = ByWeigh> {
     pub(crate) options: Options,
@@ -100,12 +99,14 @@ impl<K, V, S, W> CacheBuilder<K, V, S, W> {
     }
 
     /// The most entries that the cache holds, alone or beside a bound in bytes.
+    #[doc(alias = "max_capacity")]
     pub fn max_entries(mut self, entries: usize) -> Self {
         self.options.max_entries = Some(entries);
         self
     }
 
     /// How the cache picks what to evict. The default is [`Policy::Adaptive`].
+    #[doc(alias = "eviction_policy")]
     pub fn policy(mut self, policy: Policy) -> Self {
         self.options.policy.policy = policy;
         self
@@ -158,26 +159,53 @@ impl<K, V, S, W> CacheBuilder<K, V, S, W> {
     ///
     /// An expired entry is never returned, and is evicted before any live one. Until then it counts
     /// in `len` and `usage`. A governor reclaims it within about a tick; a fixed cache does so on
-    /// writes and in [`remove_expired`](Cache::remove_expired). With zero nothing is stored, and
+    /// writes, on lookups and in [`remove_expired`](Cache::remove_expired). With zero nothing is stored, and
     /// `Duration::MAX` means no limit.
     pub fn time_to_live(mut self, lifetime: Duration) -> Self {
-        self.options.time_to_live = Some(lifetime);
+        self.options.spans.time_to_live = Some(lifetime);
         self
     }
 
     /// How long an entry lives after it was last written or looked up, within its time to live.
     /// With this set, every hit writes its entry's deadline.
     pub fn time_to_idle(mut self, idle: Duration) -> Self {
-        self.options.time_to_idle = Some(idle);
+        self.options.spans.time_to_idle = Some(idle);
+        self
+    }
+
+    /// Has an entry reloaded once it is this old, ahead of its expiry.
+    ///
+    /// The first loading call that finds it so runs its loader, and returns the new value. Meanwhile
+    /// all others get the old value at once. If the loader fails, that call returns the old value
+    /// too, and the next one tries again. Plain lookups refresh nothing, and no runtime is needed.
+    ///
+    /// ```
+    /// use std::time::Duration;
+    /// use bellows_cache::{Cache, ManualClock};
+    ///
+    /// let (clock, minute) = (ManualClock::new(), Duration::from_secs(60));
+    /// let rates = Cache::<&str, u32>::builder().clock(clock.clone());
+    /// let rates = rates.refresh_after(minute).time_to_live(10 * minute).build()?;
+    /// assert_eq!(rates.get_or_insert_with("EUR", || 108), 108);
+    /// clock.advance(minute);
+    /// assert_eq!(rates.try_get_or_insert_with("EUR", || Err("down")), Ok(108));
+    /// assert_eq!(rates.get_or_insert_with("EUR", || 109), 109);
+    /// # Ok::<(), bellows_cache::Error>(())
+    /// ```
+    #[doc(alias = "refresh_after_write")]
+    pub fn refresh_after(mut self, age: Duration) -> Self {
+        self.options.spans.refresh_after = Some(age);
         self
     }
 
     /// Gives each entry a time to live of its own when it is stored, also by a loader. `None`
     /// leaves it the cache's.
+    #[doc(alias = "expire_after")]
     pub fn lifetime(
-        self,
+        mut self,
         lifetime: impl Fn(&K, &V) -> Option<Duration> + Send + Sync + 'static,
     ) -> Self {
+        self.options.has_lifetimes = true;
         Self { lifetime: Some(Box::new(lifetime)), ..self }
     }
 
@@ -191,7 +219,8 @@ impl<K, V, S, W> CacheBuilder<K, V, S, W> {
     ///
     /// It runs on the thread that removed the value, which may be the governor's, before that
     /// operation returns and with no lock held. Calls for one key from different threads can arrive
-    /// out of order. To use the cache from it, give it a [`WeakCache`](crate::WeakCache).
+    /// out of order. To use the cache from it, give it a [`WeakCache`](crate::WeakCache). If calls
+    /// nest more than eight deep in that way, the inner ones are put off until an outer one ends.
     pub fn eviction_listener(
         self,
         listener: impl Fn(&K, &V, RemovalCause) + Send + Sync + 'static,
@@ -209,6 +238,7 @@ impl<K, V, S, W> CacheBuilder<K, V, S, W> {
     }
 
     /// Hashes keys with `hasher` in place of the randomly seeded default.
+    #[doc(alias = "build_with_hasher")]
     pub fn hasher<H: BuildHasher>(self, hasher: H) -> CacheBuilder<K, V, H, W> {
         let Self { options, weigher, compact_value, lifetime, listener, .. } = self;
         CacheBuilder { options, hasher, weigher, compact_value, lifetime, listener }
@@ -224,6 +254,14 @@ impl<K, V, S, W> CacheBuilder<K, V, S, W> {
         F: Fn(&K, &V) -> u64 + Send + Sync + 'static,
     {
         self.weighed_by(weigher)
+    }
+
+    /// Takes keys and values of any type, without asking what they weigh. The cache can then be
+    /// bounded only by [`max_entries`](Self::max_entries) or a lifetime, and its
+    /// [`usage`](Cache::usage) is that of its tables.
+    pub fn unweighed(mut self) -> CacheBuilder<K, V, S, fn(&K, &V) -> u64> {
+        self.options.is_unweighed = true;
+        self.weighed_by(|_, _| 0)
     }
 
     /// Moves values with `compact`, which does what [`Weigh::compact`](crate::Weigh::compact) does.
@@ -266,8 +304,7 @@ impl<K, V, S, W> CacheBuilder<K, V, S, W> {
     {
         let Self { options, hasher, weigher, compact_value, lifetime, listener } = self;
         let scales = Scales::new(Box::new(weigher), compact_value)?;
-        let hooks = Hooks { scales, lifetime, listener };
-        Cache::launch(Core::new(options.check()?, hasher, hooks), &options)
+        Cache::launch(&options, hasher, Hooks::new(scales, lifetime, listener))
     }
 }
 

@@ -37,7 +37,8 @@ impl Cursor {
         let pinned = shard
             .pins
             .within(self.position..end)
-            .map(|pin| (Place::Pinned(pin.record.side_key()), pin.record.hash, pin.deadline()));
+            .map(|pin| (pin.anchor.record(), pin.deadline()))
+            .map(|(record, deadline)| (Place::Pinned(record.side_key()), record.hash, deadline));
         *self = match end {
             POSITIONS => Self { shard: self.shard + 1, position: 0 },
             position => Self { position, ..*self },
@@ -53,6 +54,8 @@ pub struct Iter<'a, K, V, S = DefaultHashBuilder> {
     cursor: Cursor,
     /// With their deadlines, since the caller may be slow to take them.
     fetched: Vec<((K, V), Time)>,
+    /// Looks a key up again, whose deadline may have moved on since.
+    peek: fn(&Core<K, V, S>, &K) -> Option<V>,
 }
 
 impl<K: Hash + Clone, V: Clone, S: BuildHasher> Iterator for Iter<'_, K, V, S> {
@@ -63,7 +66,11 @@ impl<K: Hash + Clone, V: Clone, S: BuildHasher> Iterator for Iter<'_, K, V, S> {
         loop {
             match self.fetched.pop() {
                 Some((entry, deadline)) if core.expiry.is_alive(deadline) => return Some(entry),
-                Some(_) => {}
+                Some(((key, _), _)) => {
+                    if let Some(value) = (self.peek)(core, &key) {
+                        return Some((key, value));
+                    }
+                }
                 None if self.cursor.shard == core.shards.len() => return None,
                 None => core.inspect(self.cursor.shard, |shard| {
                     for (place, _, deadline) in self.cursor.step(core, shard) {
@@ -101,16 +108,21 @@ impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
         K: Clone,
         V: Clone,
     {
-        Iter { core: &self.core, cursor: Cursor::default(), fetched: Vec::new() }
+        let peek = |core: &Core<K, V, S>, key: &K| core.peek(key, V::clone);
+        Iter { core: &self.core, cursor: Cursor::default(), fetched: Vec::new(), peek }
     }
 
     /// Removes the entries for which `keep` is false. It sees them as [`iter`](Self::iter) would,
-    /// but by reference and [under a lock](Self#code-that-runs-under-a-lock). Loads in progress are
-    /// not affected.
+    /// but by reference and [under a lock](Self#code-that-runs-under-a-lock). It cannot judge values
+    /// that are still being loaded, so none of those is stored.
+    #[doc(alias = "invalidate_entries_if")]
     pub fn retain(&self, mut keep: impl FnMut(&K, &V) -> bool) {
         let (core, mut cursor) = (&*self.core, Cursor::default());
         while cursor.shard < core.shards.len() {
             core.change(cursor.shard, |shard, gone| {
+                if cursor.position == 0 {
+                    shard.overtake_loads(|_| true, gone);
+                }
                 for (place, hash, deadline) in cursor.step(core, shard) {
                     let (key, value) = shard.entry(place);
                     let cause = if !core.expiry.is_alive(deadline) {
@@ -120,6 +132,12 @@ impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
                     } else {
                         continue;
                     };
+                    // A refresh of it may have begun since.
+                    if cause == RemovalCause::Removed
+                        && shard.loads.find(hash, |load| *load.key == *key).is_some()
+                    {
+                        shard.overtake_loads(|_| true, gone);
+                    }
                     gone.push_any(shard.take(place, hash, cause), cause);
                 }
                 shard.trim_after_removal();

@@ -20,6 +20,15 @@ impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
             assert_eq!(core.budget.used(unit), paid, "the budget is off in {unit:?}");
             assert!(core.budget.room(unit) >= 0 || total.entries == 0, "over capacity in {unit:?}");
         }
+        let pinned_in_table = |shard: &Shard<K, V>| {
+            let anchors = shard.table().slots().filter_map(|slot| shard.table().anchor(slot));
+            anchors
+                .filter(|anchor| anchor.is_held())
+                .map(|anchor| anchor.record().bytes)
+                .sum::<u64>()
+        };
+        let pinned = (0..core.shards.len()).map(|index| core.inspect(index, pinned_in_table));
+        assert_eq!(core.budget.pinned_in_tables(), pinned.sum::<u64>());
         let pins = |index| core.inspect(index, |shard| shard.pins.0.len() as u64);
         assert_eq!(core.budget.held(Unit::Entries), (0..core.shards.len()).map(pins).sum::<u64>());
         let stats = self.stats();
@@ -40,8 +49,8 @@ impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
         let is_empty = shard.len() + shard.pins.0.len() == 0;
         assert!(!is_empty || table.groups() == 0, "an empty shard keeps no table");
         for pin in shard.pins.0.values() {
-            assert!(std::sync::Arc::strong_count(&pin.record) > 1, "pinned by nobody");
-            assert!(shard.find(pin.record.hash, &pin.record.entry.0).is_none());
+            assert!(pin.anchor.is_held(), "pinned by nobody");
+            assert!(shard.find(pin.anchor.record().hash, &pin.entry().0).is_none());
         }
         let mut bytes = core.metering.table_bytes::<(K, V)>(shard.layout());
         for slot in table.slots() {
@@ -54,7 +63,7 @@ impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
             let deadline = shard.entries.timers.lease(slot).deadline;
             assert_eq!(table.mark(slot).is_timed(), deadline != super::timers::NEVER);
             assert!(shard.entries.timers.earliest() <= deadline);
-            bytes += charge.bytes();
+            bytes += charge.bytes() + table.anchor(slot).map_or(0, |_| shard.record_bytes());
         }
         assert_eq!(shard.cost(), Cost { bytes, entries: table.slots().count() as u64 });
         shard.cost()

@@ -1,29 +1,29 @@
 //! What all handles of a cache share: the shards, the budget and the settings.
 
 use std::hash::{BuildHasher, Hash};
-use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use crossbeam_utils::CachePadded;
 
 use super::budget::{Bounds, Budget, Cost, Unit};
-use super::departures::{Departures, Leaver, Listener};
+use super::departures::{Departures, Hooks};
 use super::engine::Placement;
-use super::expiry::{Expiry, Lifetime};
+use super::expiry::Expiry;
 use super::hasher::spread;
 use super::injection::Injection;
 use super::layout::{Layout, Metering};
 use super::lock::{ShardLocks, Tally};
 use super::locked::Locked;
 use super::observers::Observers;
+use super::record::Home;
 use super::shard::Shard;
 use super::signpost::Signpost;
 use super::stats::{RemovalCause, Stats};
-use crate::allocator::is_in_nested_section;
+use crate::allocator::Section;
 use crate::governor::Pool;
 use crate::heap::Space;
-use crate::weigh::Scales;
 
 /// The hash has this many bits to spare for choosing a shard.
 pub(super) const MOST_SHARD_BITS: u32 = 16;
@@ -42,6 +42,8 @@ pub(super) struct Core<K, V, S> {
     pub(super) miss_cost: f64,
     /// The size of the last entry that was refused only for want of a larger grant.
     pub(super) refused: AtomicU64,
+    /// What has been freed to meet lower grants.
+    pub(super) bytes_cut: AtomicU64,
     /// Lookups must lock their shard, for the policy's sake or for injection.
     pub(super) lookups_lock: bool,
     pub(super) budget: Budget,
@@ -49,21 +51,16 @@ pub(super) struct Core<K, V, S> {
     sizes: Box<[CachePadded<[AtomicU64; 2]>]>,
     pub(super) signposts: Box<[Signpost]>,
     pub(super) metering: Metering,
-    /// The arrays of a shard with one entry, by whether it is weighted and whether it is timed.
-    pub(super) least_table_bytes: [[u64; 2]; 2],
+    /// The arrays of a shard with one entry, by the variant of its layout.
+    pub(super) least_table_bytes: [u64; 8],
     /// `None` if values stay where the program allocated them.
     pub(super) placement: Option<Placement>,
     pub(super) hooks: Hooks<K, V>,
     pub(super) expiry: Expiry,
     pub(super) injection: Option<Injection>,
     pub(super) name: Box<str>,
-}
-
-/// The user's code that the cache calls.
-pub(super) struct Hooks<K, V> {
-    pub(super) scales: Scales<K, V>,
-    pub(super) lifetime: Option<Lifetime<K, V>>,
-    pub(super) listener: Option<Box<Listener<K, V>>>,
+    /// For its records to find it by.
+    pub(super) this: Weak<dyn Home<(K, V)>>,
 }
 
 /// The checked settings that do not depend on the types.
@@ -83,16 +80,17 @@ pub(super) struct Blueprint {
 }
 
 impl<K, V, S> Core<K, V, S> {
-    pub(super) fn new(blueprint: Blueprint, hasher: S, hooks: Hooks<K, V>) -> Self {
+    pub(super) fn new(
+        blueprint: Blueprint,
+        hasher: S,
+        hooks: Hooks<K, V>,
+        this: Weak<dyn Home<(K, V)>>,
+    ) -> Self {
         let Blueprint { name, bounds, shard_bits, metering, injection, expiry, strict, .. } =
             blueprint;
         let Blueprint { fixed_pool, weight, miss_cost, curve_half_life, space, .. } = blueprint;
         let lookups_lock = metering.policy.policy.reorders_on_hit() || injection.is_some();
         let shards = 0..1usize << shard_bits;
-        let least = |weighted| {
-            [false, true]
-                .map(|timed| metering.table_bytes::<(K, V)>(Layout { groups: 1, weighted, timed }))
-        };
         Self {
             sizes: shards.clone().map(|_| CachePadded::default()).collect(),
             signposts: shards.clone().map(|_| Signpost::default()).collect(),
@@ -102,17 +100,20 @@ impl<K, V, S> Core<K, V, S> {
             lookups_lock,
             observers: Observers::new(metering.policy, lookups_lock, curve_half_life),
             refused: 0.into(),
+            bytes_cut: 0.into(),
             fixed_pool,
             weight,
             miss_cost,
             budget: Budget::new(bounds, strict),
-            least_table_bytes: [false, true].map(least),
+            least_table_bytes: Layout::smallest()
+                .map(|layout| metering.table_bytes::<(K, V)>(layout)),
             metering,
             placement: space.map(|space| Placement::new(space, 1 << shard_bits)),
             hooks,
             expiry,
             injection,
             name,
+            this,
         }
     }
 
@@ -123,7 +124,7 @@ impl<K, V, S> Core<K, V, S> {
 
     #[inline]
     pub(super) fn departures(&self) -> Departures<'_, K, V> {
-        Departures::new(self.hooks.listener.as_deref(), &self.hooks.scales, &self.budget)
+        Departures::new(&self.hooks, &self.budget)
     }
 
     /// Runs `change` with one shard locked, and lets go of what it removed after unlocking.
@@ -154,13 +155,15 @@ impl<K, V, S> Core<K, V, S> {
         let news = self
             .fixed_pool
             .as_ref()
-            .filter(|pool| is_due(pool) && !is_in_nested_section())
+            .filter(|pool| is_due(pool) && !Section::is_entered_twice())
             .map(|pool| (pool, std::mem::take(&mut shard.counters.offered)));
         drop(shard);
         unlocked(&result);
         if let Some((pool, offered)) = news {
             pool.note_inserts(offered);
         }
+        // Here, since a result that is already being returned would leak if a listener panicked.
+        drop(gone);
         result
     }
 
@@ -195,17 +198,15 @@ impl<K, V, S> Core<K, V, S> {
         self.observers.clear();
         for index in 0..self.shards.len() {
             let mut shard = Locked::new(self, index);
-            let loads = std::mem::take(&mut shard.loads).0;
-            loads.into_values().for_each(|load| gone.overtake(load.flight));
-            while let Some((&key, _)) = shard.pins.0.first_key_value() {
-                shard.discard_pinned(key, RemovalCause::Removed, &mut gone);
-            }
+            shard.overtake_loads(|_| true, &mut gone);
+            shard.discard_all_pinned(&mut gone);
             let mut table = shard.take_all();
             drop(shard);
             gone.flush();
             for group in 0..table.groups() {
                 for slot in table.slots_in(group) {
-                    gone.see_off(Leaver::Owned(table.take(slot)), RemovalCause::Removed);
+                    gone.push(table.take(slot), RemovalCause::Removed);
+                    gone.flush();
                 }
             }
         }

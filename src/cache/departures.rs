@@ -1,31 +1,76 @@
 //! What has left a shard, held until its lock is released.
+//!
+//! A listener or a destructor may use the cache, which makes more entries leave, and so on. Beyond
+//! a few levels those are queued for an outer call to see off, so that the stack stays shallow.
 
 use std::any::Any;
+use std::cell::Cell;
+use std::collections::BTreeMap;
 use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 use std::sync::Arc;
 
 use smallvec::SmallVec;
 
 use super::budget::Budget;
-use super::flight::Flight;
-use super::pins::Record;
+use super::expiry::Lifetime;
+use super::flight::{Flight, Outcome};
+use super::record::Hold;
 use super::stats::RemovalCause;
+use crate::allocator::Section;
+use crate::sync::{Mutex, per_thread, this_thread};
 use crate::weigh::Scales;
 
+const MOST_NESTED: u32 = 8;
+
+// The calls on this thread that are seeing entries off, in any cache.
+per_thread! {
+    static DEPTH: Cell<u32> = Cell::new(0);
+}
+
 pub(super) type Listener<K, V> = dyn Fn(&K, &V, RemovalCause) + Send + Sync;
+/// An entry, and the cause that the listener has yet to hear.
+type Farewell<K, V> = (Leaver<K, V>, Option<RemovalCause>);
+
+/// The user's code that the cache calls.
+pub(super) struct Hooks<K, V> {
+    pub(super) scales: Scales<K, V>,
+    pub(super) lifetime: Option<Lifetime<K, V>>,
+    listener: Option<Box<Listener<K, V>>>,
+    /// For each thread that is too deep in those, what it has yet to see off.
+    backlog: Mutex<BTreeMap<usize, Vec<Farewell<K, V>>>>,
+}
+
+impl<K, V> Hooks<K, V> {
+    pub(super) fn new(
+        scales: Scales<K, V>,
+        lifetime: Option<Lifetime<K, V>>,
+        listener: Option<Box<Listener<K, V>>>,
+    ) -> Self {
+        Self { scales, lifetime, listener, backlog: Mutex::default() }
+    }
+}
 
 /// An entry that has been taken from under its key.
 pub(super) enum Leaver<K, V> {
     Owned((K, V)),
     /// Handles may still be reading it.
-    Pinned(Arc<Record<K, V>>),
+    Pinned(Hold<(K, V)>),
+}
+
+impl<K, V> Leaver<K, V> {
+    fn entry(&self) -> &(K, V) {
+        match self {
+            Self::Owned(entry) => entry,
+            Self::Pinned(hold) => &hold.record().entry,
+        }
+    }
 }
 
 /// The place of an entry that is set to leave, but may be called back.
-pub(super) struct Parked(usize);
+pub(super) struct SetAside(usize);
 
 enum Departure<K, V> {
-    Entry(Leaver<K, V>, RemovalCause),
+    Entry(Farewell<K, V>),
     /// A load that a write has overtaken, whose waiters must start again.
     Overtaken(Arc<Flight<V>>),
     /// Values that have been replaced by their clones.
@@ -33,8 +78,7 @@ enum Departure<K, V> {
 }
 
 pub(super) struct Departures<'a, K, V> {
-    listener: Option<&'a Listener<K, V>>,
-    scales: &'a Scales<K, V>,
+    hooks: &'a Hooks<K, V>,
     budget: &'a Budget,
     waiting: SmallVec<[Departure<K, V>; 2]>,
     /// The first panic of a destructor or the listener. It is raised again once the work is done,
@@ -44,35 +88,36 @@ pub(super) struct Departures<'a, K, V> {
 
 impl<'a, K, V> Departures<'a, K, V> {
     #[inline]
-    pub(super) fn new(
-        listener: Option<&'a Listener<K, V>>,
-        scales: &'a Scales<K, V>,
-        budget: &'a Budget,
-    ) -> Self {
-        Self { listener, scales, budget, waiting: SmallVec::new(), panic: None }
+    pub(super) fn new(hooks: &'a Hooks<K, V>, budget: &'a Budget) -> Self {
+        Self { hooks, budget, waiting: SmallVec::new(), panic: None }
     }
 
     #[inline]
     pub(super) fn push(&mut self, entry: (K, V), cause: RemovalCause) {
-        if std::mem::needs_drop::<(K, V)>() || self.listener.is_some() {
+        if std::mem::needs_drop::<(K, V)>() || self.hooks.listener.is_some() {
             self.push_any(Leaver::Owned(entry), cause);
         }
     }
 
     #[inline]
     pub(super) fn push_any(&mut self, leaver: Leaver<K, V>, cause: RemovalCause) {
-        self.waiting.push(Departure::Entry(leaver, cause));
+        self.waiting.push(Departure::Entry((leaver, Some(cause))));
     }
 
-    pub(super) fn park(&mut self, entry: (K, V), cause: RemovalCause) -> Parked {
+    /// Takes a hold of a record that has left already.
+    pub(super) fn release(&mut self, hold: Hold<(K, V)>) {
+        self.waiting.push(Departure::Entry((Leaver::Pinned(hold), None)));
+    }
+
+    pub(super) fn set_aside(&mut self, entry: (K, V), cause: RemovalCause) -> SetAside {
         self.push_any(Leaver::Owned(entry), cause);
-        Parked(self.waiting.len() - 1)
+        SetAside(self.waiting.len() - 1)
     }
 
-    pub(super) fn unpark(&mut self, Parked(place): Parked) -> (K, V) {
+    pub(super) fn call_back(&mut self, SetAside(place): SetAside) -> (K, V) {
         match self.waiting.remove(place) {
-            Departure::Entry(Leaver::Owned(entry), _) => entry,
-            _ => unreachable!("nothing is flushed while an entry is parked"),
+            Departure::Entry((Leaver::Owned(entry), _)) => entry,
+            _ => unreachable!("nothing is flushed while an entry is set aside"),
         }
     }
 
@@ -90,58 +135,103 @@ impl<'a, K, V> Departures<'a, K, V> {
         }
     }
 
-    /// Tells the listener of one entry. No lock may be held.
-    #[inline]
-    fn announce(&mut self, (key, value): &(K, V), cause: RemovalCause) {
-        if let Some(listener) = self.listener {
-            self.guarded(|| listener(key, value, cause));
-        }
-    }
-
-    /// Announces and drops one entry. No lock may be held.
-    #[inline]
-    pub(super) fn see_off(&mut self, leaver: Leaver<K, V>, cause: RemovalCause) {
-        match leaver {
-            Leaver::Owned(entry) => {
-                self.announce(&entry, cause);
-                self.destroy(entry);
-            }
-            Leaver::Pinned(record) => {
-                self.announce(&record.entry, cause);
-                self.let_go(record);
-            }
-        }
-    }
-
     /// Announces one entry, and returns its value. No lock may be held.
     pub(super) fn hand_back(&mut self, leaver: Leaver<K, V>, cause: RemovalCause) -> V
     where
         V: Clone,
     {
         match leaver {
-            Leaver::Owned(entry) => {
-                self.announce(&entry, cause);
+            Leaver::Owned(entry)
+                if self.hooks.listener.is_none() || DEPTH.with(Cell::get) < MOST_NESTED =>
+            {
+                self.nested(|this, _| this.announce(&entry, cause));
+                self.guarded(|| drop(entry.0));
                 entry.1
             }
-            Leaver::Pinned(record) => {
-                let value = catch_unwind(AssertUnwindSafe(|| record.entry.1.clone()));
-                self.see_off(Leaver::Pinned(record), cause);
+            leaver => {
+                let value = catch_unwind(AssertUnwindSafe(|| leaver.entry().1.clone()));
+                self.push_any(leaver, cause);
                 value.unwrap_or_else(|panic| resume_unwind(panic))
             }
         }
     }
 
-    /// Drops one reference to a record that its shard has given up. The last frees its bytes.
-    pub(super) fn let_go(&mut self, record: Arc<Record<K, V>>) {
-        if let Some(Record { entry, bytes, .. }) = crate::sync::take_if_last(record) {
-            self.budget.release(bytes);
-            self.destroy(entry);
+    /// Lets go of everything so far, oldest first. No lock may be held.
+    #[inline]
+    pub(super) fn flush(&mut self) {
+        if self.waiting.len() > 1 {
+            self.waiting.reverse();
+        }
+        self.nested(|this, is_too_deep| {
+            let mut postponed = Vec::new();
+            while let Some(departure) = this.waiting.pop() {
+                match departure {
+                    Departure::Entry(farewell) if is_too_deep => postponed.push(farewell),
+                    Departure::Entry(farewell) => this.see_off(farewell),
+                    Departure::Overtaken(flight) => this.guarded(|| flight.end(Outcome::Abandoned)),
+                    Departure::Originals(originals) => this.guarded(|| drop(originals)),
+                }
+            }
+            if !postponed.is_empty() {
+                this.see_off_in_turn(postponed);
+            }
+        });
+    }
+
+    /// Runs `work`, which does not unwind, one level deeper, and tells it if that is too deep.
+    #[inline]
+    fn nested(&mut self, work: impl FnOnce(&mut Self, bool)) {
+        let depth = DEPTH.with(|depth| depth.replace(depth.get() + 1));
+        work(self, depth >= MOST_NESTED);
+        DEPTH.with(|own| own.set(depth));
+    }
+
+    /// The first such call on a thread sees off its own entries, and those of the calls within it.
+    #[cold]
+    fn see_off_in_turn(&mut self, mut farewells: Vec<Farewell<K, V>>) {
+        let (backlog, thread) = (&self.hooks.backlog, this_thread());
+        let mut is_first = true;
+        loop {
+            let section = Section::anonymous();
+            let mut backlog = backlog.lock();
+            match (backlog.get_mut(&thread), std::mem::take(&mut is_first)) {
+                (Some(queue), true) => return queue.append(&mut farewells),
+                (Some(queue), false) if !queue.is_empty() => std::mem::swap(queue, &mut farewells),
+                (None, true) => _ = backlog.insert(thread, Vec::new()),
+                _ => return drop(backlog.remove(&thread)),
+            }
+            drop((backlog, section));
+            farewells.drain(..).for_each(|farewell| self.see_off(farewell));
+        }
+    }
+
+    #[inline]
+    fn announce(&mut self, (key, value): &(K, V), cause: RemovalCause) {
+        if let Some(listener) = &self.hooks.listener {
+            self.guarded(|| listener(key, value, cause));
+        }
+    }
+
+    #[inline]
+    fn see_off(&mut self, (leaver, cause): Farewell<K, V>) {
+        if let Some(cause) = cause {
+            self.announce(leaver.entry(), cause);
+        }
+        match leaver {
+            Leaver::Owned(entry) => self.destroy(entry),
+            Leaver::Pinned(hold) => match hold.into_record() {
+                Ok(record) => {
+                    self.budget.release(record.bytes);
+                    self.destroy(record.entry);
+                }
+                Err(hold) => self.guarded(|| drop(hold)),
+            },
         }
     }
 
     #[inline]
     fn destroy(&mut self, (key, value): (K, V)) {
-        let scales = self.scales;
+        let scales = &self.hooks.scales;
         if std::mem::needs_drop::<(K, V)>() && scales.is_audit_due() {
             return self.guarded(|| scales.audit((key, value)));
         }
@@ -153,21 +243,6 @@ impl<'a, K, V> Departures<'a, K, V> {
     fn guarded(&mut self, user_code: impl FnOnce()) {
         if let Err(panic) = catch_unwind(AssertUnwindSafe(user_code)) {
             self.panic.get_or_insert(panic);
-        }
-    }
-
-    /// Lets go of everything so far, oldest first. No lock may be held.
-    #[inline]
-    pub(super) fn flush(&mut self) {
-        if self.waiting.len() > 1 {
-            self.waiting.reverse();
-        }
-        while let Some(departure) = self.waiting.pop() {
-            match departure {
-                Departure::Entry(entry, cause) => self.see_off(entry, cause),
-                Departure::Overtaken(flight) => self.guarded(|| flight.end(None)),
-                Departure::Originals(originals) => self.guarded(|| drop(originals)),
-            }
         }
     }
 }

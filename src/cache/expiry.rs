@@ -1,7 +1,8 @@
 //! How long entries live, and reclaiming those whose time is up.
 
+use std::cell::Cell;
 use std::hash::{BuildHasher, Hash};
-use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
 use crossbeam_utils::CachePadded;
@@ -11,17 +12,37 @@ use super::departures::Departures;
 use super::locked::Locked;
 use super::stats::RemovalCause;
 use super::timers::{Lease, NEVER, Time};
+use crate::allocator::Section;
 use crate::clock::{SharedClock, nanos};
+use crate::sync::atomic::{AtomicU64, Ordering::SeqCst};
+use crate::sync::per_thread;
 
 /// Expired entries removed in one hold of a lock.
 const BATCH: usize = 128;
+/// With no governor, one lookup in this many looks for expired entries in the whole cache.
+const LOOKUPS_PER_SEARCH: u8 = 61;
+const MOST_SHARDS_PER_SEARCH: usize = 8;
+
+per_thread! {
+    static LOOKUPS: Cell<u8> = Cell::new(0);
+}
+
+/// How long entries last, unless they say otherwise.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Spans {
+    pub(crate) time_to_live: Option<Duration>,
+    pub(crate) time_to_idle: Option<Duration>,
+    pub(crate) refresh_after: Option<Duration>,
+}
 
 pub(super) type Lifetime<K, V> = Box<dyn Fn(&K, &V) -> Option<Duration> + Send + Sync>;
 
 pub(super) struct Expiry {
     clock: SharedClock,
-    time_to_live: Option<Duration>,
-    time_to_idle: Option<Duration>,
+    spans: Spans,
+    is_governed: bool,
+    /// Set with the first deadline, unless a governor reclaims what expires. It is only a hint.
+    is_left_to_readers: AtomicBool,
     /// No deadline in any shard is earlier. A shard writes its own bound and then reads this; a
     /// search resets this and then reads theirs. With SeqCst, one of the two sees the other.
     earliest: CachePadded<AtomicU64>,
@@ -29,15 +50,17 @@ pub(super) struct Expiry {
 }
 
 impl Expiry {
-    pub(super) fn new(
-        clock: SharedClock,
-        time_to_live: Option<Duration>,
-        time_to_idle: Option<Duration>,
-        shards: usize,
-    ) -> Self {
-        let earliest_by_shard = (0..shards).map(|_| NEVER.into()).collect();
-        let earliest = CachePadded::new(NEVER.into());
-        Self { clock, time_to_live, time_to_idle, earliest, earliest_by_shard }
+    pub(super) fn new(clock: SharedClock, spans: Spans, is_governed: bool, shards: usize) -> Self {
+        let earliest_by_shard = (0..shards).map(|_| AtomicU64::new(NEVER)).collect();
+        let earliest = CachePadded::new(AtomicU64::new(NEVER));
+        Self {
+            clock,
+            spans,
+            is_governed,
+            is_left_to_readers: false.into(),
+            earliest,
+            earliest_by_shard,
+        }
     }
 
     pub(super) fn now(&self) -> Time {
@@ -53,27 +76,44 @@ impl Expiry {
     /// only for an entry that can expire.
     #[inline]
     pub(super) fn lease(&self, lifetime: Option<Duration>) -> Option<Lease> {
-        let lifetime = lifetime.or(self.time_to_live);
-        if lifetime.is_none() && self.time_to_idle.is_none() {
+        let Spans { time_to_live, time_to_idle, refresh_after } = self.spans;
+        let lifetime = lifetime.or(time_to_live);
+        if lifetime.is_none() && time_to_idle.is_none() && refresh_after.is_none() {
             return Some(Lease::ENDLESS);
         }
         let now = self.now();
         let after = |span: Option<Duration>| span.map_or(NEVER, |s| now.saturating_add(nanos(s)));
         let limit = after(lifetime);
-        let deadline = limit.min(after(self.time_to_idle));
-        (deadline > now).then_some(Lease { deadline, limit })
+        let deadline = limit.min(after(time_to_idle));
+        // A vacant slot keeps its last time, so every entry of such a cache must bring its own.
+        let stale = refresh_after.map_or(NEVER, |_| after(refresh_after).min(NEVER - 1));
+        (deadline > now).then_some(Lease { deadline, limit, stale })
+    }
+
+    /// `new`, but ending when `old` would have, had it just been used.
+    pub(super) fn continued(&self, old: Lease, new: Lease, now: Time) -> Lease {
+        let deadline = self.after_use(now).map_or(old.limit, |until| until.min(old.limit));
+        Lease { deadline, limit: old.limit, ..new }
+    }
+
+    #[inline(always)]
+    pub(super) fn is_left_to_readers(&self) -> bool {
+        self.is_left_to_readers.load(Relaxed)
     }
 
     /// The new deadline of an entry used `now`, if use extends it.
     pub(super) fn after_use(&self, now: Time) -> Option<Time> {
         // Never `NEVER`, which would make it an entry with no deadline.
-        Some(now.saturating_add(nanos(self.time_to_idle?)).min(NEVER - 1))
+        Some(now.saturating_add(nanos(self.spans.time_to_idle?)).min(NEVER - 1))
     }
 
     pub(super) fn publish(&self, shard: usize, earliest: Time) {
         self.earliest_by_shard[shard].store(earliest, SeqCst);
         if earliest < self.earliest.load(SeqCst) {
             self.earliest.fetch_min(earliest, SeqCst);
+            if !self.is_governed && !self.is_left_to_readers() {
+                self.is_left_to_readers.store(true, Relaxed);
+            }
         }
     }
 
@@ -111,6 +151,25 @@ impl<K: Hash, V, S: BuildHasher> Core<K, V, S> {
         }
         removed
     }
+
+    /// Reclaims some of what has expired, without waiting for any shard. A miss tidies its own.
+    #[inline(never)]
+    pub(super) fn reclaim_after_lookup(&self, index: usize, is_hit: bool) {
+        let count = LOOKUPS.with(|count| count.replace((count.get() + 1) % LOOKUPS_PER_SEARCH));
+        // Under another lock, no value may be dropped.
+        if (is_hit && count > 0) || Section::is_entered() {
+            return;
+        }
+        let reclaim = |index| {
+            let mut gone = self.departures();
+            Locked::try_new(self, index).map(|mut shard| shard.expire(BATCH, &mut gone));
+        };
+        if count == 0 && self.expiry.is_due() {
+            self.expiry.due_shards().into_iter().take(MOST_SHARDS_PER_SEARCH).for_each(reclaim);
+        } else if !self.expiry.is_alive(self.expiry.earliest_by_shard[index].load(SeqCst)) {
+            reclaim(index);
+        }
+    }
 }
 
 impl<K: Hash, V, S: BuildHasher> Locked<'_, K, V, S> {
@@ -125,23 +184,29 @@ impl<K: Hash, V, S: BuildHasher> Locked<'_, K, V, S> {
     }
 
     fn expire_by(&mut self, now: Time, most: usize, gone: &mut Departures<'_, K, V>) -> usize {
-        for removed in 0..most {
-            let Some(slot) = self.entries.timers.expired(now) else { return removed };
+        let mut removed = 0;
+        while removed < most
+            && let Some(slot) = self.entries.timers.expired(now)
+        {
+            if self.park_if_pinned(slot).is_some() {
+                continue;
+            }
             let hash = self.core.hash(&self.table().get(slot).0);
             self.core.observe_removal(hash);
             gone.push(self.remove(slot, hash, RemovalCause::Expired), RemovalCause::Expired);
             self.trim_after_eviction();
+            removed += 1;
         }
-        most
+        removed
     }
 
     /// Takes the room of expired entries in this shard or any other, and returns whether it found
-    /// any. A shard that another writer holds is passed over.
+    /// any. A shard that is busy is passed over.
     #[cold]
     pub(super) fn take_expired(&mut self, gone: &mut Departures<'_, K, V>) -> bool {
         self.expire(1, gone) > 0
             || self.core.expiry.due_shards().into_iter().any(|index| {
-                let Some(mut other) = self.try_other(index) else { return false };
+                let Some(mut other) = Locked::try_new(self.core, index) else { return false };
                 let removed = other.expire(BATCH / 8, gone);
                 other.release_if_empty();
                 self.take_surplus(&mut other);

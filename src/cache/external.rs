@@ -66,7 +66,7 @@ impl ExternalCharge {
     /// then unchanged, and nothing was evicted.
     pub fn grow(&mut self, bytes: u64) -> Result<(), ChargeError> {
         let budget = self.cache.budget();
-        let held = budget.held(Unit::Bytes);
+        let held = budget.unevictable();
         if bytes > MOST.saturating_sub(held) || !budget.hold(Unit::Bytes, bytes, budget.is_strict())
         {
             let available = budget.limit(Unit::Bytes).min(MOST).saturating_sub(held);

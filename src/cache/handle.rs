@@ -10,10 +10,12 @@ use equivalent::Equivalent;
 use super::budget::Unit;
 use super::builder::CacheBuilder;
 use super::core::Core;
+use super::departures::{Departures, Hooks};
 use super::hasher::DefaultHashBuilder;
 use super::options::Options;
 use super::stats::{Admission, Stats};
 use super::store::InsertOptions;
+use super::timers::NEVER;
 use crate::Error;
 use crate::error::check_bounds;
 use crate::governor::{MissRatioCurve, Registration};
@@ -34,9 +36,13 @@ use crate::governor::{MissRatioCurve, Registration};
 ///
 /// # Code that runs under a lock
 /// A key's `Hash` and `Eq`, a value's `Clone`, and closures that are shown a cached value run under
-/// a shard's lock. They should be quick, and using the same cache from them panics, since it could
-/// deadlock. Weighers, loaders, listeners and destructors run with no lock held. A panic in any of these leaves the
-/// cache usable.
+/// a shard's lock, and should be quick. So do the weigher and `Weigh::compact` for a value from
+/// [`compute`](Self::compute). Loaders, listeners and destructors run with no lock held. A panic in
+/// any of these leaves the cache usable.
+///
+/// The closure of [`read`](Self::read) may read any cache, this one included. Any other use of the
+/// same cache from under its lock panics. Changing another cache from there works, unless closures
+/// on several threads would wait for each other in a circle. One of them then panics.
 pub struct Cache<K, V, S = DefaultHashBuilder> {
     pub(super) core: Arc<Core<K, V, S>>,
     pub(super) owner: Arc<Owner<K, V, S>>,
@@ -56,6 +62,21 @@ impl<K, V, S> Drop for Owner<K, V, S> {
 }
 
 impl<K, V> Cache<K, V> {
+    /// A cache of at most `entries` entries, of any types. It does not know what they weigh, so
+    /// for a bound in bytes, use the [`builder`](Self::builder).
+    ///
+    /// ```
+    /// let addresses = bellows_cache::Cache::new(10_000);
+    /// addresses.insert("localhost", std::net::Ipv4Addr::LOCALHOST);
+    /// ```
+    pub fn new(entries: usize) -> Self
+    where
+        K: Hash + Eq + Send + Sync + 'static,
+        V: Send + Sync + 'static,
+    {
+        Self::builder().max_entries(entries).unweighed().build().expect("any number is valid")
+    }
+
     /// The default settings, to be changed and built.
     pub fn builder() -> CacheBuilder<K, V> {
         CacheBuilder::new(Options::default())
@@ -68,8 +89,11 @@ where
     V: Send + Sync + 'static,
     S: BuildHasher + Send + Sync + 'static,
 {
-    pub(super) fn launch(core: Core<K, V, S>, options: &Options) -> Result<Self, Error> {
-        let core = Arc::new(core);
+    pub(super) fn launch(options: &Options, hasher: S, hooks: Hooks<K, V>) -> Result<Self, Error> {
+        let blueprint = options.check()?;
+        let core = Arc::<Core<K, V, S>>::new_cyclic(|this| {
+            Core::new(blueprint, hasher, hooks, this.clone())
+        });
         if options.is_real {
             crate::telemetry::enlist("cache", &core.name, &core);
         }
@@ -91,7 +115,7 @@ impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
         Q: Hash + Equivalent<K> + ?Sized,
         V: Clone,
     {
-        self.read(key, V::clone)
+        self.core.lookup(self.core.hash(key), key, V::clone)
     }
 
     /// What `read` makes of the value under `key`, with no clone. `read` runs
@@ -101,7 +125,7 @@ impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
     where
         Q: Hash + Equivalent<K> + ?Sized,
     {
-        self.core.lookup(self.core.hash(key), key, read)
+        self.core.lookup_sharing(self.core.hash(key), key, read)
     }
 
     /// Like [`get`](Self::get), but neither the policy nor the statistics learn of it.
@@ -147,18 +171,35 @@ impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
         self.insert_with(key, value, InsertOptions::new().time_to_live(time_to_live))
     }
 
+    /// The time until the entry under `key` expires if it is not used again, or `Duration::MAX` if
+    /// it never does. Neither the policy nor the statistics learn of it.
+    pub fn remaining_lifetime<Q>(&self, key: &Q) -> Option<Duration>
+    where
+        Q: Hash + Equivalent<K> + ?Sized,
+    {
+        let core = &*self.core;
+        Some(
+            match core.peek_at(core.hash(key), key, |shard, place| shard.lease(place).deadline)? {
+                NEVER => Duration::MAX,
+                deadline => Duration::from_nanos(deadline.saturating_sub(core.expiry.now())),
+            },
+        )
+    }
+
     /// Reclaims every expired entry now, and returns how many there were.
+    #[doc(alias = "run_pending_tasks")]
     pub fn remove_expired(&self) -> usize {
         self.core.remove_expired(&mut self.core.departures())
     }
 
-    /// Removes the value under `key`, and returns it.
+    /// Removes the value under `key`, and returns it. A load of the key that is in progress will
+    /// not store its result.
     pub fn remove<Q>(&self, key: &Q) -> Option<V>
     where
         Q: Hash + Equivalent<K> + ?Sized,
         V: Clone,
     {
-        self.remove_if(key, |_| true)
+        self.core.remove(key, None::<fn(&V) -> bool>, Departures::hand_back)
     }
 
     /// Removes the value under `key`, and returns whether there was one. It needs no `Clone`.
@@ -166,9 +207,7 @@ impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
     where
         Q: Hash + Equivalent<K> + ?Sized,
     {
-        self.core
-            .remove_if(key, |_| true, |gone, leaver, cause| gone.see_off(leaver, cause))
-            .is_some()
+        self.core.remove(key, None::<fn(&V) -> bool>, Departures::push_any).is_some()
     }
 
     /// Changes the upper bound in bytes, and evicts what is over before returning.
@@ -211,11 +250,13 @@ impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
 
 impl<K, V, S> Cache<K, V, S> {
     /// Removes every entry. One that is inserted meanwhile may stay.
+    #[doc(alias = "invalidate_all")]
     pub fn clear(&self) {
         self.core.clear();
     }
 
     /// The number of entries, with any that have expired and are not yet reclaimed.
+    #[doc(alias = "entry_count")]
     pub fn len(&self) -> usize {
         self.core.budget.used(Unit::Entries) as usize
     }
@@ -229,6 +270,7 @@ impl<K, V, S> Cache<K, V, S> {
     ///
     /// It is above the [`capacity`](Self::capacity) only while a cut is being carried out, or
     /// when pins and external charges alone exceed it.
+    #[doc(alias = "weighted_size")]
     pub fn usage(&self) -> u64 {
         self.core.budget.used(Unit::Bytes)
     }

@@ -1,9 +1,10 @@
 //! The size of a shard's arrays, and when they should grow or shrink.
 
 use super::group::LANES;
+use super::record::Record;
 use super::shard::Terms;
 use super::table::Table;
-use super::timers::{NEVER, Time, Timers};
+use super::timers::{Lease, Time, Timers};
 use crate::memory::{allocation_size, free_and_return};
 use crate::policy::{Disposal, Evictor, PolicySettings, Slot};
 
@@ -21,6 +22,8 @@ pub(super) struct Layout {
     pub(super) weighted: bool,
     /// Some entry has a deadline.
     pub(super) timed: bool,
+    /// Some entry has been pinned.
+    pub(super) has_records: bool,
 }
 
 impl Layout {
@@ -29,7 +32,8 @@ impl Layout {
     pub(super) fn suited_to(self, terms: Terms) -> Self {
         Self {
             weighted: self.weighted || terms.charge.bytes() > 0,
-            timed: self.timed || terms.lease.deadline != NEVER,
+            timed: self.timed || terms.lease != Lease::ENDLESS,
+            has_records: self.has_records || terms.is_record,
             ..self
         }
     }
@@ -37,6 +41,21 @@ impl Layout {
     #[inline]
     pub(super) fn suits(self, terms: Terms) -> bool {
         self.suited_to(terms) == self
+    }
+
+    /// Each choice of arrays for one group, in the order of [`variant`](Self::variant).
+    pub(super) fn smallest() -> [Self; 8] {
+        std::array::from_fn(|bits| {
+            let [weighted, timed, has_records] = [1, 2, 4].map(|bit| bits & bit != 0);
+            Self { groups: 1, weighted, timed, has_records }
+        })
+    }
+
+    #[inline]
+    pub(super) fn variant(self) -> usize {
+        usize::from(self.weighted)
+            | usize::from(self.timed) << 1
+            | usize::from(self.has_records) << 2
     }
 
     pub(super) fn slots(self) -> usize {
@@ -69,6 +88,8 @@ pub(super) struct Metering {
     pub(super) by_count: bool,
     /// Entries expire when idle.
     pub(super) idles: bool,
+    /// Entries are reloaded at some age.
+    pub(super) refreshes: bool,
     pub(super) disposal: OldArrays,
 }
 
@@ -100,9 +121,17 @@ impl Metering {
         let arrays = Table::<T>::allocations(layout.groups)
             .into_iter()
             .chain(Evictor::allocations(self.policy.policy, layout.slots()))
-            .chain([weights])
-            .chain(Timers::lengths(layout, self.idles).map(|len| len * size_of::<Time>()));
+            .chain([
+                weights,
+                if layout.has_records { layout.slots() * size_of::<usize>() } else { 0 },
+            ])
+            .chain(Timers::lengths(layout, self).map(|len| len * size_of::<Time>()));
         arrays.map(allocation_size).sum()
+    }
+
+    /// What is charged for a record of a `T`, beyond the entry's own charge.
+    pub(super) fn record_bytes<T>(&self) -> u64 {
+        if self.charges_metadata { allocation_size(size_of::<Record<T>>()) } else { 0 }
     }
 
     /// An entry's usual part of the arrays.

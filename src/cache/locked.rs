@@ -8,11 +8,13 @@ use super::core::Core;
 use super::departures::Departures;
 use super::layout::Layout;
 use super::lock::WriteGuard;
-use super::shard::Shard;
+use super::shard::{Shard, Terms};
 use super::stats::RemovalCause;
+use super::table::Table;
 use super::timers::Time;
 use crate::allocator::is_governor;
 use crate::memory::jemalloc;
+use crate::policy::{Mark, Slot};
 
 /// How much smaller than its table a shard must be before the table shrinks, in percent. Eviction
 /// is out to free memory; after a removal the entries may well come back.
@@ -40,9 +42,9 @@ impl<'a, K, V, S> Locked<'a, K, V, S> {
         Self::holding(core, index, core.shards.write(index))
     }
 
-    /// Locks a second shard, if no other writer has it.
-    pub(super) fn try_other(&self, index: usize) -> Option<Self> {
-        Some(Self::holding(self.core, index, self.core.shards.try_write(index)?))
+    /// Locks a shard only if that needs no waiting, so its caller may hold another.
+    pub(super) fn try_new(core: &'a Core<K, V, S>, index: usize) -> Option<Self> {
+        Some(Self::holding(core, index, core.shards.try_write(index)?))
     }
 
     #[inline]
@@ -63,6 +65,12 @@ impl<'a, K, V, S> Locked<'a, K, V, S> {
     #[inline]
     pub(super) fn surplus(&self, unit: Unit) -> i64 {
         self.paid.of(unit) as i64 - self.cost().of(unit) as i64
+    }
+
+    /// Tells the governor that what has been freed under this lock was freed for it.
+    pub(super) fn count_as_cut(&self) {
+        let bytes = self.surplus(Unit::Bytes).max(0) as u64;
+        self.core.bytes_cut.fetch_add(bytes, std::sync::atomic::Ordering::Relaxed);
     }
 
     /// Makes sure that `extra` is paid for, or tells which unit is short and by how much.
@@ -141,13 +149,36 @@ impl<'a, K, V, S> Locked<'a, K, V, S> {
         self.published = (self.paid, earliest);
     }
 
+    /// Adds an entry that room has been made for, in the cache's own pages if it has any.
+    #[inline]
+    pub(super) fn admit(
+        &mut self,
+        hash: u64,
+        entry: (K, V),
+        terms: Terms,
+        earned: Option<Mark>,
+    ) -> Slot {
+        let slot = match terms.is_record {
+            true => {
+                let anchor = self.new_record(entry, hash, terms, true);
+                self.insert_record(anchor, terms, earned)
+            }
+            false => self.insert(hash, entry, terms, earned),
+        };
+        if terms.is_record || Table::<(K, V)>::BOXED {
+            self.place_box(slot);
+        }
+        slot
+    }
+
     pub(super) fn now(&mut self) -> Time {
         *self.now.get_or_insert_with(|| self.core.expiry.now())
     }
 }
 
 impl<K: Hash, V, S: BuildHasher> Locked<'_, K, V, S> {
-    /// Evicts an expired entry or else the policy's victim, and returns whether there was one.
+    /// Evicts an expired entry or else the policy's victim, and returns whether there was one. A
+    /// victim that is pinned is parked instead.
     #[inline]
     pub(super) fn evict_one(
         &mut self,
@@ -173,6 +204,10 @@ impl<K: Hash, V, S: BuildHasher> Locked<'_, K, V, S> {
         }
         let shard = &mut *self.shard;
         let Some(slot) = shard.evictor.victim(&shard.entries) else { return false };
+        if self.park_if_pinned(slot).is_some() {
+            return true;
+        }
+        let shard = &mut *self.shard;
         let (key, value) = shard.table().get(slot);
         self.core.hooks.scales.expect(value);
         let hash = self.core.hash(key);

@@ -9,10 +9,12 @@ use super::departures::Departures;
 use super::lock::Tally;
 use super::locked::Locked;
 use super::pins::Pin;
+use super::record::Anchor;
 use super::shard::Shard;
 use super::side_map::SideKey;
 use super::stats::RemovalCause;
-use super::timers::{NEVER, Time};
+use super::timers::{Lease, NEVER, Time};
+use crate::allocator::Section;
 use crate::policy::Slot;
 use crate::sim::{Event, EventKind};
 
@@ -39,7 +41,7 @@ impl<K, V> Shard<K, V> {
     where
         Q: Equivalent<K> + ?Sized,
     {
-        self.pins.find(hash, |pin| key.equivalent(&pin.record.entry.0))
+        self.pins.find(hash, |pin| key.equivalent(&pin.entry().0))
     }
 
     /// The entry under `key`, expired or not, and its deadline.
@@ -60,7 +62,23 @@ impl<K, V> Shard<K, V> {
     pub(super) fn entry(&self, place: Place) -> &(K, V) {
         match place {
             Place::Slot(slot) => self.table().get(slot),
-            Place::Pinned(key) => &self.pins.0[&key].record.entry,
+            Place::Pinned(key) => self.pins.0[&key].entry(),
+        }
+    }
+
+    /// The entry's record, if it has one.
+    #[inline]
+    pub(super) fn anchor(&self, place: Place) -> Option<&Anchor<(K, V)>> {
+        match place {
+            Place::Slot(slot) => self.table().anchor(slot),
+            Place::Pinned(key) => Some(&self.pins.0[&key].anchor),
+        }
+    }
+
+    pub(super) fn lease(&self, place: Place) -> Lease {
+        match place {
+            Place::Slot(slot) => self.entries.timers.lease(slot),
+            Place::Pinned(key) => self.pins.0[&key].lease(),
         }
     }
 
@@ -108,35 +126,92 @@ impl<K: Hash + Eq, V, S: BuildHasher> Locked<'_, K, V, S> {
 }
 
 impl<K: Hash + Eq, V, S: BuildHasher> Core<K, V, S> {
-    /// The hit path: counts the lookup, and tells the policy.
+    /// The hit path: counts the lookup, and tells the policy. `read` must be brief and take no lock,
+    /// since some policies run it with the shard locked.
     #[inline(always)]
     pub(super) fn lookup<Q, R>(&self, hash: u64, key: &Q, read: impl FnOnce(&V) -> R) -> Option<R>
     where
         Q: Equivalent<K> + ?Sized,
     {
-        if self.observers.is_detour(hash) {
-            return self.lookup_by_detour(hash, key, read);
-        }
-        self.shards.read(
-            self.shard_of(hash),
-            Tally::Counted,
+        self.lookup_place(
+            hash,
+            key,
             #[inline(always)]
-            |shard| self.hit(shard, hash, key).map(read),
+            |_, _, value| read(value),
         )
     }
 
-    #[inline(never)]
-    fn lookup_by_detour<Q, R>(&self, hash: u64, key: &Q, read: impl FnOnce(&V) -> R) -> Option<R>
+    /// [`lookup`](Self::lookup) for a `read` that may take long, or read caches itself.
+    #[inline(always)]
+    pub(super) fn lookup_sharing<Q, R>(
+        &self,
+        hash: u64,
+        key: &Q,
+        read: impl FnOnce(&V) -> R,
+    ) -> Option<R>
     where
         Q: Equivalent<K> + ?Sized,
     {
         if self.lookups_lock {
-            return self.lookup_locking(hash, key, |shard, place| read(shard.value(place)));
+            self.lookup_by_detour(hash, key, |_, _, _| ())?;
+            return self.peek_at(hash, key, |shard, place| read(shard.value(place)));
+        }
+        self.lookup(hash, key, read)
+    }
+
+    #[inline(always)]
+    pub(super) fn lookup_place<Q, R>(
+        &self,
+        hash: u64,
+        key: &Q,
+        read: impl FnOnce(&Shard<K, V>, Place, &V) -> R,
+    ) -> Option<R>
+    where
+        Q: Equivalent<K> + ?Sized,
+    {
+        let found = match self.observers.is_detour(hash) {
+            true => self.lookup_by_detour(hash, key, read),
+            false => self.shards.read(
+                self.shard_of(hash),
+                Tally::Counted,
+                #[inline(always)]
+                |shard| self.hit(shard, hash, key).map(|(place, value)| read(shard, place, value)),
+            ),
+        };
+        if self.expiry.is_left_to_readers() {
+            self.reclaim_after_lookup(self.shard_of(hash), found.is_some());
+        }
+        found
+    }
+
+    #[inline(never)]
+    fn lookup_by_detour<Q, R>(
+        &self,
+        hash: u64,
+        key: &Q,
+        read: impl FnOnce(&Shard<K, V>, Place, &V) -> R,
+    ) -> Option<R>
+    where
+        Q: Equivalent<K> + ?Sized,
+    {
+        if self.lookups_lock && !Section::is_entered() {
+            return self
+                .lookup_locking(hash, key, |shard, place| read(shard, place, shard.value(place)));
+        }
+        // Under another lock, waiting for this one could deadlock. The policy may miss a hit instead.
+        if self.lookups_lock
+            && let Some(mut shard) = Locked::try_new(self, self.shard_of(hash))
+            && let Some((place, deadline)) = shard.locate(hash, key)
+            && self.expiry.is_alive(deadline)
+        {
+            shard.touch(place);
         }
         self.shards.read(self.shard_of(hash), Tally::Counted, |shard| {
-            let value = self.hit(shard, hash, key);
-            self.observe_lookup(shard, hash, value.and_then(|_| Some(shard.locate(hash, key)?.0)));
-            value.map(read)
+            let found = self.hit(shard, hash, key);
+            if self.observers.samples(hash) {
+                self.observe_lookup(shard, hash, found.map(|(place, _)| place));
+            }
+            found.map(|(place, value)| read(shard, place, value))
         })
     }
 
@@ -150,7 +225,7 @@ impl<K: Hash + Eq, V, S: BuildHasher> Core<K, V, S> {
 
     /// A lookup under the shared lock.
     #[inline(always)]
-    fn hit<'a, Q>(&self, shard: &'a Shard<K, V>, hash: u64, key: &Q) -> Option<&'a V>
+    fn hit<'a, Q>(&self, shard: &'a Shard<K, V>, hash: u64, key: &Q) -> Option<(Place, &'a V)>
     where
         Q: Equivalent<K> + ?Sized,
     {
@@ -167,18 +242,23 @@ impl<K: Hash + Eq, V, S: BuildHasher> Core<K, V, S> {
                 shard.table().set_mark(slot, mark.used());
             }
         }
-        Some(value)
+        Some((Place::Slot(slot), value))
     }
 
     #[inline(never)]
-    fn hit_pinned<'a, Q>(&self, shard: &'a Shard<K, V>, hash: u64, key: &Q) -> Option<&'a V>
+    fn hit_pinned<'a, Q>(
+        &self,
+        shard: &'a Shard<K, V>,
+        hash: u64,
+        key: &Q,
+    ) -> Option<(Place, &'a V)>
     where
         Q: Equivalent<K> + ?Sized,
     {
-        let (_, pin) =
+        let (key, pin) =
             shard.find_pinned(hash, key).filter(|(_, pin)| self.expiry.is_alive(pin.deadline()))?;
         pin.touch(self.metering.idles.then(|| self.expiry.after_use(self.expiry.now())).flatten());
-        Some(&pin.record.entry.1)
+        Some((Place::Pinned(key), &pin.entry().1))
     }
 
     /// Whether the entry is still alive. If so, it is no longer idle.
@@ -225,10 +305,21 @@ impl<K: Hash + Eq, V, S: BuildHasher> Core<K, V, S> {
     where
         Q: Hash + Equivalent<K> + ?Sized,
     {
-        let hash = self.hash(key);
+        self.peek_at(self.hash(key), key, |shard, place| read(shard.value(place)))
+    }
+
+    pub(super) fn peek_at<Q, R>(
+        &self,
+        hash: u64,
+        key: &Q,
+        read: impl FnOnce(&Shard<K, V>, Place) -> R,
+    ) -> Option<R>
+    where
+        Q: Equivalent<K> + ?Sized,
+    {
         self.shards.read(self.shard_of(hash), Tally::Uncounted, |shard| {
             let (place, deadline) = shard.locate(hash, key)?;
-            self.expiry.is_alive(deadline).then(|| read(shard.value(place)))
+            self.expiry.is_alive(deadline).then(|| read(shard, place))
         })
     }
 }

@@ -9,7 +9,6 @@ use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use crossbeam_utils::CachePadded;
-use parking_lot::RwLock;
 use smallvec::SmallVec;
 
 use super::budget::Unit;
@@ -22,7 +21,7 @@ use crate::clock::nanos;
 use crate::governor::MissRatioCurve;
 use crate::policy::{Policy, PolicySettings, Tuning};
 use crate::sim::{ALL_KEYS, Curves, Event, EventKind, Race, position};
-use crate::sync::Mutex;
+use crate::sync::{Mutex, RwLock};
 
 /// A curve that a division asked for, not the user, forgets fast and samples thinly.
 const CONTEST_HALF_LIFE: Duration = Duration::from_secs(2);

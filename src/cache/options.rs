@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use super::budget::Bounds;
 use super::core::{Blueprint, MOST_SHARD_BITS};
-use super::expiry::Expiry;
+use super::expiry::{Expiry, Spans};
 use super::injection::Injection;
 use super::layout::{Metering, OldArrays};
 use crate::Error;
@@ -35,8 +35,11 @@ pub(crate) struct Options {
     pub(crate) strict: bool,
     /// A simulation has no metrics of its own.
     pub(crate) is_real: bool,
-    pub(crate) time_to_live: Option<Duration>,
-    pub(crate) time_to_idle: Option<Duration>,
+    pub(crate) spans: Spans,
+    /// A closure gives entries lifetimes of their own.
+    pub(crate) has_lifetimes: bool,
+    /// Entries are not weighed, so a bound in bytes would mean nothing.
+    pub(crate) is_unweighed: bool,
     pub(crate) clock: SharedClock,
     /// The probability and the seed.
     pub(crate) injection: (f64, u64),
@@ -59,8 +62,9 @@ impl Default for Options {
             charges_metadata: true,
             strict: false,
             is_real: true,
-            time_to_live: None,
-            time_to_idle: None,
+            spans: Spans::default(),
+            has_lifetimes: false,
+            is_unweighed: false,
             clock: SharedClock::default(),
             injection: (0.0, 0),
         }
@@ -74,9 +78,17 @@ impl Options {
 
     pub(super) fn check(&self) -> Result<Blueprint, Error> {
         let by_count = !self.is_elastic() && self.max_size.is_none();
-        if by_count && self.max_entries.is_none() {
-            let problem = "a cache with no governor or pool needs `max_size` or `max_entries`";
+        let Spans { time_to_live, time_to_idle, refresh_after } = self.spans;
+        let expires =
+            [time_to_live, time_to_idle].into_iter().flatten().any(|span| span < Duration::MAX);
+        if by_count && self.max_entries.is_none() && !expires && !self.has_lifetimes {
+            let problem =
+                "a cache with no governor or pool needs `max_size` or `max_entries`, or a lifetime";
             return Err(Error::setting("max_size", problem));
+        }
+        if self.is_unweighed && !by_count {
+            let problem = "`max_size`, a governor and a pool all need the entries' weights";
+            return Err(Error::setting("unweighed", problem));
         }
         let bounds = Bounds {
             min_size: self.min_size.unwrap_or(0),
@@ -125,7 +137,8 @@ impl Options {
                 policy: self.policy,
                 charges_metadata: self.charges_metadata,
                 by_count,
-                idles: self.time_to_idle.is_some(),
+                idles: time_to_idle.is_some(),
+                refreshes: refresh_after.is_some(),
                 disposal: if governor.is_some() {
                     OldArrays::Freed
                 } else {
@@ -134,8 +147,8 @@ impl Options {
             },
             expiry: Expiry::new(
                 self.clock.clone(),
-                self.time_to_live,
-                self.time_to_idle,
+                self.spans,
+                governor.is_some(),
                 1 << shard_bits,
             ),
             injection: Injection::new(self.injection.0, self.injection.1),

@@ -1,42 +1,38 @@
 //! Pinned entries, inside a shard.
 //!
-//! Slots move, so a pinned entry leaves the table for a record of its own, which its handles share
-//! with the shard. Eviction then never meets it, and an entry that is not pinned carries no count.
-//! When only the shard's reference is left, the entry goes back. Its bytes are meanwhile *held* in
-//! the budget, on no shard's account, until it goes back or its record is dropped.
+//! Slots move, so an entry that is pinned moves to a [`Record`], and its slot points to that from
+//! then on. An entry that is never pinned carries no count. If eviction meets a record that is held,
+//! it *parks* it beside the table, and the last handle brings it back. The bytes of a parked record
+//! are *held* in the budget, on no shard's account, until it goes back or is dropped.
 
 use std::hash::{BuildHasher, Hash};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 
 use super::budget::{Cost, Unit};
+use super::core::Core;
 use super::departures::{Departures, Leaver};
 use super::engine::Placement;
 use super::locked::Locked;
+use super::lookup::Place;
+use super::record::{Anchor, Hold, Home, Record};
 use super::room::Need;
 use super::shard::Terms;
 use super::side_map::SideKey;
 use super::stats::{Admission, RemovalCause};
 use super::timers::{Lease, Time};
-use crate::memory::allocation_size;
+use crate::allocator::Section;
 use crate::policy::{Mark, Slot};
 
-pub(super) struct Record<K, V> {
-    pub(super) entry: (K, V),
-    pub(super) hash: u64,
-    /// Its charge, and what pinning costs.
-    pub(super) bytes: u64,
-}
-
-impl<K, V> Record<K, V> {
-    pub(super) fn side_key(self: &Arc<Self>) -> SideKey {
-        SideKey::new(self.hash, Arc::as_ptr(self).addr())
+impl<T> Record<T> {
+    pub(super) fn side_key(&self) -> SideKey {
+        SideKey::new(self.hash, std::ptr::from_ref(self).addr())
     }
 }
 
-/// A shard's side of a pinned entry that is still under its key.
+/// A parked entry, which is still under its key.
 pub(super) struct Pin<K, V> {
-    pub(super) record: Arc<Record<K, V>>,
+    pub(super) anchor: Anchor<(K, V)>,
     pub(super) terms: Terms,
     /// Its place in the policy, if it has been in the table.
     earned: Option<Mark>,
@@ -46,8 +42,16 @@ pub(super) struct Pin<K, V> {
 }
 
 impl<K, V> Pin<K, V> {
+    pub(super) fn entry(&self) -> &(K, V) {
+        &self.anchor.record().entry
+    }
+
     pub(super) fn deadline(&self) -> Time {
         self.deadline.load(Relaxed)
+    }
+
+    pub(super) fn lease(&self) -> Lease {
+        Lease { deadline: self.deadline(), ..self.terms.lease }
     }
 
     /// Notes a hit, which keeps it from idling until `until`.
@@ -59,59 +63,127 @@ impl<K, V> Pin<K, V> {
             self.deadline.fetch_max(until.min(self.terms.lease.limit), Relaxed);
         }
     }
+}
 
-    /// The record, and its place in a map whose nodes are a little over half full.
-    fn overhead() -> u64 {
-        let record = allocation_size(2 * size_of::<usize>() + size_of::<Record<K, V>>());
-        record + (size_of::<(SideKey, Self)>() * 7 / 4) as u64
+impl<K, V, S> Home<(K, V)> for Core<K, V, S>
+where
+    K: Hash + Eq + Send + Sync + 'static,
+    V: Send + Sync + 'static,
+    S: BuildHasher + Send + Sync + 'static,
+{
+    fn note_pinned(&self, bytes: i64) {
+        self.budget.note_pinned_in_table(self.shards.own_stripe(), self.shards.stripes(), bytes);
+    }
+
+    fn release(self: Arc<Self>, hold: Hold<(K, V)>) {
+        // What follows takes locks and drops values.
+        if Section::is_entered() {
+            return Section::defer(move || drop(hold));
+        }
+        let (index, bytes) = (self.shard_of(hold.record().hash), hold.record().bytes);
+        let detached = match hold.is_anchored() {
+            true => self.change(index, |shard, gone| shard.unpin(hold, gone)),
+            false => Some(hold),
+        };
+        let mut gone = self.departures();
+        detached.into_iter().for_each(|hold| gone.release(hold));
+        drop(gone);
+        self.make_up_for(Cost { bytes, entries: 1 });
+    }
+}
+
+impl<K, V, S> Locked<'_, K, V, S> {
+    pub(super) fn new_record(
+        &self,
+        entry: (K, V),
+        hash: u64,
+        terms: Terms,
+        is_in_table: bool,
+    ) -> Anchor<(K, V)> {
+        let home = self.core.this.upgrade().expect("whoever holds a shard holds its cache");
+        Anchor::new(entry, hash, self.pinned_bytes(terms), home, is_in_table)
+    }
+
+    fn pinned_bytes(&self, terms: Terms) -> u64 {
+        terms.charge.bytes() + self.record_bytes()
+    }
+
+    /// The bytes must be held already. What this shard has not paid for is overdrawn.
+    fn park(&mut self, anchor: Anchor<(K, V)>, terms: Terms, earned: Option<Mark>) -> SideKey {
+        let (key, bytes) = (anchor.record().side_key(), anchor.record().bytes);
+        let (deadline, used) = (terms.lease.deadline.into(), false.into());
+        self.pins.0.insert(key, Pin { anchor, terms, earned, deadline, used });
+        self.core.budget.hold(Unit::Entries, 1, false);
+        self.hand_over(Cost { bytes, entries: 1 });
+        key
+    }
+
+    /// Parks the entry in `slot` if it is pinned. Otherwise it is safe to remove. Other slots stay.
+    #[inline]
+    pub(super) fn park_if_pinned(&mut self, slot: Slot) -> Option<SideKey> {
+        self.entries.table.anchor_mut(slot)?.leave_table_if_held().then(|| self.park_slot(slot))
+    }
+
+    #[cold]
+    fn park_slot(&mut self, slot: Slot) -> SideKey {
+        let (earned, terms) = (self.table().mark(slot), self.terms(slot));
+        let anchor = self.lift_record(slot);
+        self.core.budget.hold(Unit::Bytes, anchor.record().bytes, false);
+        self.park(anchor, terms, Some(earned))
+    }
+
+    /// Pins the entry at `place`. This cannot fail, so it may overdraw the budget.
+    pub(super) fn pin(&mut self, place: Place, hash: u64) -> Hold<(K, V)> {
+        let key = match (self.anchor(place), place) {
+            (Some(anchor), _) => return anchor.hold(),
+            (None, Place::Pinned(key)) => key,
+            (None, Place::Slot(slot)) => {
+                let (earned, terms) = (self.table().mark(slot), self.terms(slot));
+                let entry = self.lift(slot, hash);
+                self.core.budget.hold(Unit::Bytes, self.pinned_bytes(terms), false);
+                self.park(self.new_record(entry, hash, terms, false), terms, Some(earned))
+            }
+        };
+        self.pins.0[&key].anchor.hold()
+    }
+
+    /// Takes a parked entry from under its key. Its bytes stay held.
+    pub(super) fn detach(&mut self, key: SideKey, cause: RemovalCause) -> Leaver<K, V> {
+        let pin = self.pins.0.remove(&key).expect("the key was found under this lock");
+        self.take_back(Cost { bytes: 0, entries: 1 });
+        self.counters.departed(cause, 1, pin.terms.charge.bytes());
+        Leaver::Pinned(pin.anchor.into_hold())
+    }
+
+    /// Takes every pinned entry from under its key.
+    pub(super) fn discard_all_pinned(&mut self, gone: &mut Departures<'_, K, V>) {
+        let groups = if self.layout().has_records { self.table().groups() } else { 0 };
+        for group in 0..groups {
+            self.table().slots_in(group).for_each(|slot| _ = self.park_if_pinned(slot));
+        }
+        while let Some((&key, _)) = self.pins.0.first_key_value() {
+            gone.push_any(self.detach(key, RemovalCause::Removed), RemovalCause::Removed);
+        }
     }
 }
 
 impl<K: Hash + Eq, V, S: BuildHasher> Locked<'_, K, V, S> {
-    fn pinned_bytes(&self, terms: Terms) -> u64 {
-        let overhead =
-            if self.core.metering.charges_metadata { Pin::<K, V>::overhead() } else { 0 };
-        terms.charge.bytes() + overhead
-    }
-
-    /// The bytes must be held already. What this shard has not paid for is overdrawn.
-    fn attach(
-        &mut self,
-        entry: (K, V),
-        hash: u64,
-        terms: Terms,
-        earned: Option<Mark>,
-    ) -> Arc<Record<K, V>> {
-        let record = Arc::new(Record { entry, hash, bytes: self.pinned_bytes(terms) });
-        let (deadline, used) = (terms.lease.deadline.into(), false.into());
-        let pin = Pin { record: Arc::clone(&record), terms, earned, deadline, used };
-        self.pins.0.insert(record.side_key(), pin);
-        self.core.budget.hold(Unit::Entries, 1, false);
-        self.hand_over(Cost { bytes: record.bytes, entries: 1 });
-        record
-    }
-
-    /// Pins the entry in `slot`. This cannot fail, so it may overdraw the budget.
-    pub(super) fn pin_slot(
-        &mut self,
-        slot: Slot,
-        hash: u64,
-        handle: &mut Option<Arc<Record<K, V>>>,
-    ) {
-        let (earned, terms) = (self.table().mark(slot), self.terms(slot));
-        let entry = self.lift(slot, hash);
-        self.core.budget.hold(Unit::Bytes, self.pinned_bytes(terms), false);
-        *handle = Some(self.attach(entry, hash, terms, Some(earned)));
-    }
-
     /// Stores a new entry pinned. Unless the limit is strict, it may overdraw the budget.
     pub(super) fn store_pinned(
         &mut self,
         entry: &mut Option<(K, V)>,
         (hash, terms): (u64, Terms),
-        handle: &mut Option<Arc<Record<K, V>>>,
+        handle: &mut Option<Hold<(K, V)>>,
         gone: &mut Departures<'_, K, V>,
     ) -> Admission {
+        if terms.is_record
+            && self.make_room(Need::Slot(terms), gone).is_admitted()
+            && let Some(entry) = entry.take()
+        {
+            let slot = self.admit(hash, entry, terms, None);
+            *handle = Some(self.pin(Place::Slot(slot), hash));
+            return Admission::Admitted;
+        }
         let (bytes, strict) = (self.pinned_bytes(terms), self.core.budget.is_strict());
         let admission = self.make_room(Need::Pinned(bytes), gone);
         if strict && !admission.is_admitted() {
@@ -120,43 +192,40 @@ impl<K: Hash + Eq, V, S: BuildHasher> Locked<'_, K, V, S> {
         if !self.core.budget.hold(Unit::Bytes, bytes, strict) {
             return Admission::NoRoom;
         }
-        *handle = entry.take().map(|entry| self.attach(entry, hash, terms, None));
+        if let Some(entry) = entry.take() {
+            let key = self.park(self.new_record(entry, hash, terms, false), terms, None);
+            *handle = Some(self.pin(Place::Pinned(key), hash));
+        }
         Admission::Admitted
     }
 
-    /// Gives up one handle's reference. It is returned if the entry is no longer under its key, to
-    /// be dropped outside the lock.
-    pub(super) fn unpin(
+    /// Gives up a hold of a parked entry. It is returned if the entry is no longer under its key.
+    fn unpin(
         &mut self,
-        record: Arc<Record<K, V>>,
+        hold: Hold<(K, V)>,
         gone: &mut Departures<'_, K, V>,
-    ) -> Option<Arc<Record<K, V>>> {
-        let key = record.side_key();
-        if !self.pins.0.contains_key(&key) {
-            return Some(record);
-        }
-        // While the entry is attached, references are dropped only under this lock, and only a
-        // holder can add one. So a count of two means that we are the last, and will stay so.
-        let is_last = Arc::strong_count(&record) == 2;
-        drop(record);
-        if is_last && let Some(pin) = self.pins.0.remove(&key) {
+    ) -> Option<Hold<(K, V)>> {
+        let key = hold.record().side_key();
+        let Some(pin) = self.pins.0.get_mut(&key) else { return Some(hold) };
+        if pin.anchor.take_back(hold)
+            && let Some(pin) = self.pins.0.remove(&key)
+        {
             self.restore(pin, gone);
         }
         None
     }
 
+    /// It goes back as a record, so that pinning it again needs no lock.
     fn restore(&mut self, pin: Pin<K, V>, gone: &mut Departures<'_, K, V>) {
-        let terms =
-            Terms { lease: Lease { deadline: pin.deadline(), ..pin.terms.lease }, ..pin.terms };
-        let Some(Record { entry, hash, bytes }) = Arc::into_inner(pin.record) else { return };
+        let terms = Terms { lease: pin.lease(), is_record: true, ..pin.terms };
+        let Record { hash, bytes, .. } = *pin.anchor.record();
         self.take_back(Cost { bytes, entries: 1 });
         let alive = self.core.expiry.is_alive(terms.lease.deadline);
         let cause = if alive { RemovalCause::Capacity } else { RemovalCause::Expired };
-        // Parked, so that a key's `Hash` that panics while room is made does not drop it here.
-        let waiting = gone.park(entry, cause);
+        // Set aside, so that a key's `Hash` that panics while room is made does not drop it here.
+        let waiting = gone.set_aside(pin.anchor.into_entry(), cause);
         if alive && self.make_room(Need::Slot(terms), gone).is_admitted() {
-            let slot = self.insert(hash, gone.unpark(waiting), terms, pin.earned);
-            self.place_box(slot);
+            let slot = self.admit(hash, gone.call_back(waiting), terms, pin.earned);
             if terms.is_stray {
                 self.core.placement.iter().for_each(Placement::note_stray);
             }
@@ -166,24 +235,5 @@ impl<K: Hash + Eq, V, S: BuildHasher> Locked<'_, K, V, S> {
         } else {
             self.counters.departed(cause, 1, terms.charge.bytes());
         }
-    }
-}
-
-impl<K, V, S> Locked<'_, K, V, S> {
-    /// Takes a pinned entry from under its key. Its bytes stay held.
-    pub(super) fn detach(&mut self, key: SideKey, cause: RemovalCause) -> Leaver<K, V> {
-        let pin = self.pins.0.remove(&key).expect("the key was found under this lock");
-        self.take_back(Cost { bytes: 0, entries: 1 });
-        self.counters.departed(cause, 1, pin.terms.charge.bytes());
-        Leaver::Pinned(pin.record)
-    }
-
-    pub(super) fn discard_pinned(
-        &mut self,
-        key: SideKey,
-        cause: RemovalCause,
-        gone: &mut Departures<'_, K, V>,
-    ) {
-        gone.push_any(self.detach(key, cause), cause);
     }
 }

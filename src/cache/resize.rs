@@ -2,6 +2,7 @@
 
 use std::convert::Infallible;
 use std::hash::{BuildHasher, Hash};
+use std::sync::atomic::Ordering::Relaxed;
 
 use super::budget::{Bounds, Cost, Unit};
 use super::core::Core;
@@ -9,7 +10,7 @@ use super::departures::Departures;
 use super::locked::Locked;
 use super::stats::RemovalCause;
 use super::table::Table;
-use crate::allocator::report_progress;
+use crate::allocator::{is_governor, report_progress};
 use crate::governor::{Elastic, MissRatioCurve, OwnPages};
 use crate::heap::Compactor;
 use crate::sync::{Backoff, real_or_model};
@@ -59,6 +60,10 @@ impl<K: Hash, V, S: BuildHasher> Core<K, V, S> {
                 let mut shard = Locked::new(self, index);
                 shard.evict_some((unit, part), EVICTION_BATCH, cause, &mut gone);
                 left = left.saturating_add_signed(-shard.surplus(unit));
+                // A destructor that the governor runs may resize the cache in its turn.
+                if cause == RemovalCause::MemoryPressure || is_governor() {
+                    shard.count_as_cut();
+                }
                 drop(shard);
                 gone.flush();
                 report_progress();
@@ -88,9 +93,13 @@ where
             bounds.granted = capacity;
             Ok::<(), Infallible>(())
         });
+        if self.expiry.is_due() {
+            let before = self.budget.used(Unit::Bytes);
+            self.remove_expired(&mut self.departures());
+            self.bytes_cut.fetch_add(before.saturating_sub(self.budget.used(Unit::Bytes)), Relaxed);
+        }
         if let Some(placement) = &self.placement {
             placement.zones.fit(self.budget.limit(Unit::Bytes));
-            self.remove_expired_if_due(&mut self.departures());
             self.cut_by_zones(placement);
         }
         self.shrink(RemovalCause::MemoryPressure, ALL_THAT_IS_OVER);
@@ -109,11 +118,11 @@ where
     }
 
     fn pinned_usage(&self) -> u64 {
-        self.budget.held(Unit::Bytes)
+        self.budget.unevictable()
     }
 
     fn refused_size(&self) -> u64 {
-        self.refused.load(std::sync::atomic::Ordering::Relaxed)
+        self.refused.load(Relaxed)
     }
 
     fn weight(&self) -> Option<f64> {

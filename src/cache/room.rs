@@ -7,6 +7,7 @@
 use std::hash::{BuildHasher, Hash};
 
 use super::budget::{Budget, Cost, Unit};
+use super::deadlock::Access;
 use super::departures::Departures;
 use super::layout::Layout;
 use super::locked::Locked;
@@ -17,6 +18,8 @@ use crate::sync::Backoff;
 
 /// The most that one donor gives at a time, so that a large entry is paid for by many.
 const DONATION: usize = 256;
+/// An entry is large if it takes this part of the capacity.
+const LARGE: u64 = 64;
 
 /// What an entry needs room for.
 #[derive(Clone, Copy)]
@@ -27,22 +30,32 @@ pub(super) enum Need {
 }
 
 impl<K: Hash, V, S: BuildHasher> Locked<'_, K, V, S> {
+    #[inline]
+    fn entry_bytes(&self, terms: Terms) -> u64 {
+        terms.charge.bytes() + if terms.is_record { self.record_bytes() } else { 0 }
+    }
+
     /// Whether there would be room if everything that can be evicted were.
     #[inline]
     fn could_admit(&self, need: Need) -> Admission {
         let bytes = match need {
             Need::Pinned(bytes) => bytes,
             Need::Slot(terms) => {
-                let Layout { weighted, timed, .. } = Layout::default().suited_to(terms);
-                let table = self.core.least_table_bytes[usize::from(weighted)][usize::from(timed)];
-                terms.charge.bytes() + table
+                self.entry_bytes(terms)
+                    + self.core.least_table_bytes[Layout::default().suited_to(terms).variant()]
             }
         };
         let budget = &self.core.budget;
         let fits = |most: fn(&Budget, Unit) -> u64| {
             bytes.max(1) <= most(budget, Unit::Bytes) && most(budget, Unit::Entries) > 0
         };
-        if fits(Budget::evictable_limit) {
+        // Eviction would find the pins in the tables, but a large entry would first empty them.
+        let is_blocked = || {
+            bytes > budget.limit(Unit::Bytes) / LARGE
+                && bytes.saturating_add(budget.pinned_in_tables())
+                    > budget.evictable_limit(Unit::Bytes)
+        };
+        if fits(Budget::evictable_limit) && !is_blocked() {
             Admission::Admitted
         } else if fits(Budget::limit) {
             Admission::NoRoom
@@ -61,7 +74,7 @@ impl<K: Hash, V, S: BuildHasher> Locked<'_, K, V, S> {
                 return admission;
             }
             let (layout, bytes) = match need {
-                Need::Slot(terms) => (self.layout_for(terms), terms.charge.bytes()),
+                Need::Slot(terms) => (self.layout_for(terms), self.entry_bytes(terms)),
                 Need::Pinned(bytes) => (Some(self.layout()), bytes),
             };
             let Some(layout) = layout else {
@@ -82,6 +95,10 @@ impl<K: Hash, V, S: BuildHasher> Locked<'_, K, V, S> {
                 // Other inserts hold the rest. Letting go of ours lets one of us through.
                 self.release_if_empty();
                 self.settle();
+                // Whoever holds the other shards may be waiting for a lock of our caller's.
+                if backoff.has_waited_a_second() && Access::held().next().is_some() {
+                    return Admission::NoRoom;
+                }
                 backoff.snooze();
             }
         }
@@ -112,7 +129,15 @@ impl<K: Hash, V, S: BuildHasher> Locked<'_, K, V, S> {
         if self.len() > 0 && size <= self.cost().of(short.0) {
             return false;
         }
-        let Some(mut donor) = self.try_other(index) else { return false };
+        // If it is busy, a shard with entries of its own evicts those. An empty one asks the others.
+        let core = self.core;
+        let others = (0..core.shards.len()).filter(|&other| self.len() == 0 && other != self.index);
+        let mut donors =
+            [index].into_iter().chain(others).filter_map(|donor| Locked::try_new(core, donor));
+        let Some(mut donor) = donors.find(|donor| donor.len() > 0 || donor.layout().groups > 0)
+        else {
+            return false;
+        };
         let amount = short.1.min(size.div_ceil(16));
         let gave = donor.evict_some((short.0, amount), DONATION, RemovalCause::Capacity, gone);
         self.take_surplus(&mut donor);

@@ -4,6 +4,7 @@ use super::budget::Cost;
 use super::flight::Load;
 use super::layout::{Charge, Layout, Metering, follow};
 use super::pins::Pin;
+use super::record::Anchor;
 use super::side_map::SideMap;
 use super::signpost::Addresses;
 use super::stats::{Counters, RemovalCause};
@@ -21,6 +22,8 @@ pub(super) struct Terms {
     pub(super) priority: Priority,
     /// A part of it is still outside the cache's own pages.
     pub(super) is_stray: bool,
+    /// It is kept in a record, ready to be pinned.
+    pub(super) is_record: bool,
 }
 
 #[repr(C)]
@@ -29,15 +32,18 @@ pub(super) struct Shard<K, V> {
     pub(super) entries: Entries<K, V>,
     pub(super) evictor: Evictor,
     pub(super) counters: Counters,
-    /// Pinned entries. They are in neither the table nor the [`cost`](Self::cost).
+    /// Parked entries. They are in neither the table nor the [`cost`](Self::cost).
     pub(super) pins: SideMap<Pin<K, V>>,
-    /// Keys that are absent and being loaded.
+    /// Keys that are being loaded.
     pub(super) loads: SideMap<Load<K, V>>,
     /// The next group that the search for strays looks at.
     pub(super) stray_hand: usize,
     layout: Layout,
     table_bytes: u64,
     heap_bytes: u64,
+    /// What each record costs, and all of those in the table.
+    record_bytes: u64,
+    records_bytes: u64,
     metering: Metering,
 }
 
@@ -78,7 +84,7 @@ impl<K, V> Entries<K, V> {
 
     #[inline]
     fn set_lease(&mut self, slot: Slot, lease: Lease) {
-        if lease.deadline != NEVER || self.table.mark(slot).is_timed() {
+        if lease != Lease::ENDLESS || self.table.mark(slot).is_timed() {
             self.table.set_mark(slot, self.table.mark(slot).timed(lease.deadline != NEVER));
             self.timers.set(slot, lease);
         }
@@ -128,7 +134,7 @@ impl<K, V> Shard<K, V> {
     pub(super) fn new(metering: Metering) -> Self {
         Self {
             entries: Entries {
-                table: Table::new(0),
+                table: Table::new(0, false),
                 charges: Box::default(),
                 timers: Timers::default(),
                 base_weight: metering.table_bytes_per_entry::<(K, V)>(),
@@ -144,6 +150,8 @@ impl<K, V> Shard<K, V> {
             layout: Layout::default(),
             table_bytes: 0,
             heap_bytes: 0,
+            record_bytes: metering.record_bytes::<(K, V)>(),
+            records_bytes: 0,
             metering,
         }
     }
@@ -165,13 +173,18 @@ impl<K, V> Shard<K, V> {
 
     #[inline]
     pub(super) fn cost(&self) -> Cost {
-        Cost { bytes: self.table_bytes + self.heap_bytes, entries: self.len() as u64 }
+        Cost {
+            bytes: self.table_bytes + self.heap_bytes + self.records_bytes,
+            entries: self.len() as u64,
+        }
     }
 
     /// About the bytes that it would cost with a table that fits its entries.
     #[inline]
     pub(super) fn cost_once_trimmed(&self) -> u64 {
-        self.heap_bytes + self.table_bytes.min(self.entries.base_weight * self.len() as u64)
+        self.heap_bytes
+            + self.records_bytes
+            + self.table_bytes.min(self.entries.base_weight * self.len() as u64)
     }
 
     /// The bytes that changing to `layout` would add.
@@ -200,7 +213,7 @@ impl<K, V> Shard<K, V> {
 
     /// The bytes of an average entry, with its part of the arrays.
     pub(super) fn mean_entry_bytes(&self) -> u64 {
-        self.entries.base_weight + self.heap_bytes / self.len().max(1) as u64
+        self.entries.base_weight + (self.heap_bytes + self.records_bytes) / self.len().max(1) as u64
     }
 
     /// Starts to fetch what adding an entry under `hash` will touch, so that the misses overlap.
@@ -224,10 +237,34 @@ impl<K, V> Shard<K, V> {
         &mut self,
         hash: u64,
         entry: (K, V),
-        Terms { charge, lease, priority, is_stray }: Terms,
+        terms: Terms,
         earned: Option<Mark>,
     ) -> Slot {
         let slot = self.entries.table.insert(hash, entry);
+        self.enrol(slot, hash, terms, earned)
+    }
+
+    /// [`insert`](Self::insert) for an entry that is in a record.
+    pub(super) fn insert_record(
+        &mut self,
+        anchor: Anchor<(K, V)>,
+        terms: Terms,
+        earned: Option<Mark>,
+    ) -> Slot {
+        let hash = anchor.record().hash;
+        let slot = self.entries.table.insert_record(hash, anchor);
+        self.records_bytes += self.record_bytes;
+        self.enrol(slot, hash, terms, earned)
+    }
+
+    #[inline]
+    pub(super) fn record_bytes(&self) -> u64 {
+        self.record_bytes
+    }
+
+    #[inline]
+    fn enrol(&mut self, slot: Slot, hash: u64, terms: Terms, earned: Option<Mark>) -> Slot {
+        let Terms { charge, lease, priority, is_stray, .. } = terms;
         self.entries.set_charge(slot, charge);
         self.heap_bytes += charge.bytes();
         match earned {
@@ -239,7 +276,8 @@ impl<K, V> Shard<K, V> {
         slot
     }
 
-    /// Swaps the entry in `slot`, which counts as a use. The layout must suit the terms.
+    /// Swaps the entry in `slot`, which counts as a use. The layout must suit the terms, and
+    /// the old entry must not be in a record.
     #[inline]
     pub(super) fn replace(&mut self, slot: Slot, entry: (K, V), terms: Terms) -> (K, V) {
         let Terms { charge, lease, is_stray, .. } = terms;
@@ -251,7 +289,7 @@ impl<K, V> Shard<K, V> {
         self.evictor.reweigh(&self.entries, slot, old_weight);
         self.evictor.touch(&self.entries, slot);
         self.counters.departed(RemovalCause::Replaced, 1, old_charge.bytes());
-        std::mem::replace(self.entries.table.get_mut(slot), entry)
+        std::mem::replace(self.entries.table.get_mut(slot).expect("only a record is pinned"), entry)
     }
 
     #[inline]
@@ -262,7 +300,8 @@ impl<K, V> Shard<K, V> {
     pub(super) fn terms(&self, slot: Slot) -> Terms {
         let (charge, lease) = (self.entries.charge(slot), self.entries.timers.lease(slot));
         let mark = self.table().mark(slot);
-        Terms { charge, lease, priority: mark.priority(), is_stray: mark.is_stray() }
+        let is_record = self.table().anchor(slot).is_some();
+        Terms { charge, lease, priority: mark.priority(), is_stray: mark.is_stray(), is_record }
     }
 
     #[inline]
@@ -281,27 +320,42 @@ impl<K, V> Shard<K, V> {
         self.vacate(slot, hash)
     }
 
+    /// [`lift`](Self::lift) for an entry that stays in its record.
+    pub(super) fn lift_record(&mut self, slot: Slot) -> Anchor<(K, V)> {
+        self.evictor.remove(&self.entries, slot);
+        self.strike_off(slot);
+        self.entries.table.remove_record(slot)
+    }
+
     #[inline]
     fn vacate(&mut self, slot: Slot, hash: u64) -> (K, V) {
-        self.heap_bytes -= self.entries.charge(slot).bytes();
-        self.entries.set_lease(slot, Lease::ENDLESS);
+        self.strike_off(slot);
         self.entries.table.remove(slot, hash)
+    }
+
+    #[inline]
+    fn strike_off(&mut self, slot: Slot) {
+        self.heap_bytes -= self.entries.charge(slot).bytes();
+        if self.table().anchor(slot).is_some() {
+            self.records_bytes -= self.record_bytes;
+        }
+        self.entries.set_lease(slot, Lease::ENDLESS);
     }
 
     /// Moves into arrays of `layout`. If `hash` panics, nothing has changed.
     pub(super) fn rebuild(&mut self, layout: Layout, hash: impl Fn(&K) -> u64) {
         let disposal = self.metering.disposal;
-        let moved = self.entries.table.rebuild(layout.groups, |(key, _)| hash(key), disposal);
+        let moved = self.entries.table.rebuild(
+            (layout.groups, layout.has_records),
+            |(key, _)| hash(key),
+            disposal,
+        );
         self.evictor.relocate(layout.slots(), &moved, disposal);
         let charges = if layout.weighted { layout.slots() } else { 0 };
         let charges =
             follow(self.entries.charges.iter().copied(), &moved, charges, Charge::default());
         disposal.dispose(std::mem::replace(&mut self.entries.charges, charges));
-        self.entries.timers.relocate(
-            Timers::lengths(layout, self.metering.idles),
-            &moved,
-            disposal,
-        );
+        self.entries.timers.relocate(Timers::lengths(layout, &self.metering), &moved, disposal);
         (self.layout, self.table_bytes) = (layout, self.metering.table_bytes::<(K, V)>(layout));
     }
 
@@ -313,6 +367,7 @@ impl<K, V> Shard<K, V> {
         self.evictor = Evictor::new(self.metering.policy);
         self.entries.charges = Box::default();
         (self.layout, self.table_bytes, self.heap_bytes) = (Layout::default(), 0, 0);
-        std::mem::replace(&mut self.entries.table, Table::new(0))
+        self.records_bytes = 0;
+        std::mem::replace(&mut self.entries.table, Table::new(0, false))
     }
 }

@@ -11,14 +11,13 @@ use super::core::Core;
 use super::departures::{Departures, Leaver};
 use super::locked::Locked;
 use super::lookup::Place;
-use super::pins::Record;
+use super::record::Hold;
 use super::room::Need;
 use super::shard::Terms;
 use super::stats::{Admission, RemovalCause};
 use super::timers::Lease;
 use crate::policy::Priority;
 use crate::sim::EventKind;
-use std::sync::Arc;
 
 /// Each write removes this many expired entries, which outpaces the one that it adds.
 const EXPIRED_PER_WRITE: usize = 4;
@@ -29,6 +28,7 @@ const EXPIRED_PER_WRITE: usize = 4;
 pub struct InsertOptions {
     time_to_live: Option<Duration>,
     priority: Priority,
+    keeps_deadline: bool,
 }
 
 impl InsertOptions {
@@ -40,6 +40,13 @@ impl InsertOptions {
     /// A lifetime for this entry, in place of the cache's. `Duration::MAX` means none.
     pub fn time_to_live(mut self, lifetime: Duration) -> Self {
         self.time_to_live = Some(lifetime);
+        self
+    }
+
+    /// If the key is present, the new value expires when the old one would have. Otherwise it gets
+    /// its lifetime as usual.
+    pub fn keep_deadline(mut self) -> Self {
+        self.keeps_deadline = true;
         self
     }
 
@@ -57,6 +64,7 @@ pub(super) struct Incoming<K, V> {
     pub(super) hash: u64,
     /// `None` if its lifetime is zero.
     pub(super) terms: Option<Terms>,
+    pub(super) keeps_deadline: bool,
 }
 
 impl<K: Hash + Eq, V, S: BuildHasher> Core<K, V, S> {
@@ -65,7 +73,7 @@ impl<K: Hash + Eq, V, S: BuildHasher> Core<K, V, S> {
         let charge = self.metering.charge::<(K, V)>(self.hooks.scales.weigh(key, value));
         let lifetime = options.time_to_live.or_else(|| self.hooks.lifetime.as_ref()?(key, value));
         let lease = self.expiry.lease(lifetime)?;
-        Some(Terms { charge, lease, priority: options.priority, is_stray: false })
+        Some(Terms { charge, lease, priority: options.priority, is_stray: false, is_record: false })
     }
 
     #[inline]
@@ -83,7 +91,7 @@ impl<K: Hash + Eq, V, S: BuildHasher> Core<K, V, S> {
         {
             self.place(hash, (Some(&mut key), Some(&mut value)), terms);
         }
-        Incoming { entry: Some((key, value)), hash, terms }
+        Incoming { entry: Some((key, value)), hash, terms, keeps_deadline: options.keeps_deadline }
     }
 
     #[inline]
@@ -92,19 +100,22 @@ impl<K: Hash + Eq, V, S: BuildHasher> Core<K, V, S> {
         self.change(self.shard_of(incoming.hash), |shard, gone| shard.store(&mut incoming, gone))
     }
 
-    /// Removes the entry under `key` if `condition` agrees, and gives it to `finish` once unlocked.
-    pub(super) fn remove_if<Q, R>(
-        &self,
+    /// Removes the entry under `key` if any `condition` agrees, and gives it to `finish` once
+    /// unlocked. A condition cannot judge a value that is still being loaded, and leaves it be.
+    pub(super) fn remove<'a, Q, R>(
+        &'a self,
         key: &Q,
-        condition: impl FnOnce(&V) -> bool,
-        finish: impl FnOnce(&mut Departures<'_, K, V>, Leaver<K, V>, RemovalCause) -> R,
+        condition: Option<impl FnOnce(&V) -> bool>,
+        finish: impl FnOnce(&mut Departures<'a, K, V>, Leaver<K, V>, RemovalCause) -> R,
     ) -> Option<R>
     where
         Q: Hash + Equivalent<K> + ?Sized,
     {
         let (hash, mut gone) = (self.hash(key), self.departures());
         let mut shard = Locked::new(self, self.shard_of(hash));
-        shard.overtake_load(hash, key, &mut gone);
+        if condition.is_none() {
+            shard.overtake_load(hash, key, &mut gone);
+        }
         shard.expire(EXPIRED_PER_WRITE, &mut gone);
         // Before the removal, so that a `Hash` that panics cannot lose the entry unannounced.
         shard.trim_after_removal();
@@ -113,10 +124,14 @@ impl<K: Hash + Eq, V, S: BuildHasher> Core<K, V, S> {
             self.observe_removal(hash);
             return None;
         };
-        condition(shard.value(place)).then_some(())?;
+        condition.is_none_or(|holds| holds(shard.value(place))).then_some(())?;
+        shard.overtake_load(hash, key, &mut gone);
         let leaver = shard.take(place, hash, RemovalCause::Removed);
         drop(shard);
-        Some(finish(&mut gone, leaver, RemovalCause::Removed))
+        let result = finish(&mut gone, leaver, RemovalCause::Removed);
+        // Here, since a result that is already being returned would leak if the listener panicked.
+        drop(gone);
+        Some(result)
     }
 }
 
@@ -126,11 +141,29 @@ impl<K: Hash + Eq, V, S: BuildHasher> super::Cache<K, V, S> {
     pub(crate) fn forgo(&self, key: &impl Hash, bytes: u64) {
         let (core, hash) = (&*self.core, self.core.hash(key));
         let charge = core.metering.charge::<(K, V)>(bytes);
-        let terms =
-            Terms { charge, lease: Lease::ENDLESS, priority: Priority::default(), is_stray: false };
+        let terms = Terms {
+            charge,
+            lease: Lease::ENDLESS,
+            priority: Priority::default(),
+            is_stray: false,
+            is_record: false,
+        };
         core.change(core.shard_of(hash), |shard, _| {
             shard.record(EventKind::Fill, hash, terms, Admission::TooLarge)
         });
+    }
+}
+
+impl<K, V, S> Locked<'_, K, V, S> {
+    /// Makes the loads stale whose keys `is_stale` picks.
+    pub(super) fn overtake_loads(
+        &mut self,
+        is_stale: impl Fn(&K) -> bool,
+        gone: &mut Departures<'_, K, V>,
+    ) {
+        for (_, load) in self.loads.0.extract_if(.., |_, load| is_stale(&load.key)) {
+            gone.overtake(load.flight);
+        }
     }
 }
 
@@ -155,7 +188,10 @@ impl<K: Hash + Eq, V, S: BuildHasher> Locked<'_, K, V, S> {
             self.core.observe_removal(hash);
         }
         match place {
-            Place::Slot(slot) => Leaver::Owned(self.remove(slot, hash, cause)),
+            Place::Slot(slot) => match self.park_if_pinned(slot) {
+                Some(key) => self.detach(key, cause),
+                None => Leaver::Owned(self.remove(slot, hash, cause)),
+            },
             Place::Pinned(key) => self.detach(key, cause),
         }
     }
@@ -187,10 +223,10 @@ impl<K: Hash + Eq, V, S: BuildHasher> Locked<'_, K, V, S> {
     pub(super) fn store_as(
         &mut self,
         incoming: &mut Incoming<K, V>,
-        handle: Option<&mut Option<Arc<Record<K, V>>>>,
+        handle: Option<&mut Option<Hold<(K, V)>>>,
         gone: &mut Departures<'_, K, V>,
     ) -> Admission {
-        let Incoming { ref mut entry, hash, terms } = *incoming;
+        let Incoming { ref mut entry, hash, mut terms, keeps_deadline } = *incoming;
         self.expire(EXPIRED_PER_WRITE, gone);
         if terms.is_some_and(|terms| terms.is_stray) {
             self.adopt_a_few(gone);
@@ -205,8 +241,13 @@ impl<K: Hash + Eq, V, S: BuildHasher> Locked<'_, K, V, S> {
             self.overtake_load(hash, key, gone);
             self.find_live(hash, key, gone)
         });
-        if present.is_none() {
-            self.prepare(hash);
+        match (present, &mut terms) {
+            (None, _) => self.prepare(hash),
+            (Some(place), Some(terms)) if keeps_deadline => {
+                terms.lease =
+                    self.core.expiry.continued(self.lease(place), terms.lease, self.now());
+            }
+            _ => {}
         }
         let admission = match (terms, handle) {
             (Some(terms), None) => self.store_unpinned(entry, (hash, terms), present, gone),
@@ -257,6 +298,7 @@ impl<K: Hash + Eq, V, S: BuildHasher> Locked<'_, K, V, S> {
         {
             let bytes = terms.charge.bytes().saturating_sub(self.entries.charge(slot).bytes());
             if self.layout().suits(terms)
+                && self.table().anchor(slot).is_none()
                 && self.pay_for(Cost { bytes, entries: 0 }).is_ok()
                 && let Some(entry) = entry.take()
             {
@@ -270,8 +312,7 @@ impl<K: Hash + Eq, V, S: BuildHasher> Locked<'_, K, V, S> {
         }
         let admission = self.make_room(Need::Slot(terms), gone);
         if let Some(entry) = entry.take_if(|_| admission.is_admitted()) {
-            let slot = self.insert(hash, entry, terms, earned);
-            self.place_box(slot);
+            let slot = self.admit(hash, entry, terms, earned);
             if present.is_some() {
                 self.touch_slot(slot);
             }

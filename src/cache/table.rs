@@ -10,6 +10,7 @@ use std::mem::MaybeUninit;
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::group::{Group, LANES, VACANT};
+use super::record::Anchor;
 use crate::memory::prefetch;
 use crate::policy::{Disposal, Mark, Slot};
 
@@ -19,12 +20,14 @@ const LINE: usize = 64;
 /// Spills are counted in this many classes of hash, so that most misses stop at their first group.
 const SPILL_CLASSES: usize = 4;
 
-/// Invariant: a slot's entry is initialised exactly when its tag is not `VACANT`. It is in `boxes`
-/// if `BOXED`, and otherwise in `rows`, which then has one row for each group.
+/// Invariant: a slot's entry is initialised exactly when its tag is not `VACANT`. It is in `records`
+/// if the slot has one there, or else in `boxes` if `BOXED`, and otherwise in `rows`, which then has one row for each group.
 #[repr(C)]
 pub(super) struct Table<T> {
     groups: Box<[Group]>,
     rows: Box<[MaybeUninit<Row<T>>]>,
+    /// Empty until an entry is pinned.
+    records: Box<[Option<Anchor<T>>]>,
     spills: Box<[[u8; SPILL_CLASSES]]>,
     boxes: Box<[Option<Box<T>>]>,
     len: usize,
@@ -84,11 +87,12 @@ impl<T> Table<T> {
     /// Keeps every slot number below `Slot::MAX`.
     pub(super) const MOST_GROUPS: usize = Slot::MAX as usize / LANES;
 
-    pub(super) fn new(groups: usize) -> Self {
+    pub(super) fn new(groups: usize, has_records: bool) -> Self {
         let (rows, boxes) = if Self::BOXED { (0, groups * LANES) } else { (groups, 0) };
         Self {
             groups: (0..groups).map(|_| Group::default()).collect(),
             rows: Box::new_uninit_slice(rows),
+            records: (0..if has_records { groups * LANES } else { 0 }).map(|_| None).collect(),
             spills: vec![[0; SPILL_CLASSES]; groups].into(),
             boxes: (0..boxes).map(|_| None).collect(),
             len: 0,
@@ -134,6 +138,9 @@ impl<T> Table<T> {
 
     #[inline(always)]
     fn prefetch_row(&self, index: usize, probe: Probe) {
+        if !self.records.is_empty() {
+            return prefetch(self.records.as_ptr().wrapping_add(index * LANES + probe.lane()));
+        }
         if Self::BOXED {
             return;
         }
@@ -183,6 +190,9 @@ impl<T> Table<T> {
     /// The group must exist, and the lane must be one of its occupied ones.
     #[inline(always)]
     unsafe fn entry(&self, index: usize, lane: usize) -> &T {
+        if let Some(anchor) = self.anchor(join(index, lane)) {
+            return &anchor.record().entry;
+        }
         if Self::BOXED {
             return self.boxes[index * LANES + lane].as_ref().expect("a tagged slot has a box");
         }
@@ -210,14 +220,28 @@ impl<T> Table<T> {
         unsafe { self.entry(index, lane) }
     }
 
+    #[inline(always)]
+    pub(super) fn anchor(&self, slot: Slot) -> Option<&Anchor<T>> {
+        self.records.get(slot as usize)?.as_ref()
+    }
+
     #[inline]
-    pub(super) fn get_mut(&mut self, slot: Slot) -> &mut T {
+    pub(super) fn anchor_mut(&mut self, slot: Slot) -> Option<&mut Anchor<T>> {
+        self.records.get_mut(slot as usize)?.as_mut()
+    }
+
+    /// `None` if the entry is pinned.
+    #[inline]
+    pub(super) fn get_mut(&mut self, slot: Slot) -> Option<&mut T> {
         let (index, lane) = self.occupied_slot(slot);
+        if self.anchor(slot).is_some() {
+            return Some(&mut self.anchor_mut(slot)?.box_mut()?.entry);
+        }
         if Self::BOXED {
-            return self.boxes[slot as usize].as_mut().expect("a tagged slot has a box");
+            return self.boxes[slot as usize].as_deref_mut();
         }
         // SAFETY: the slot is occupied, so its entry is initialised.
-        unsafe { &mut *self.place(index, lane) }
+        Some(unsafe { &mut *self.place(index, lane) })
     }
 
     /// The entry's box, if entries have one.
@@ -300,6 +324,13 @@ impl<T> Table<T> {
         self.occupy(index, lane, hash)
     }
 
+    /// [`insert`](Self::insert) for a table that has records.
+    pub(super) fn insert_record(&mut self, hash: u64, anchor: Anchor<T>) -> Slot {
+        let (index, lane) = self.vacancy(Probe(hash));
+        self.records[index * LANES + lane] = Some(anchor);
+        self.occupy(index, lane, hash)
+    }
+
     fn insert_box(&mut self, hash: u64, entry: Box<T>) -> Slot {
         let (index, lane) = self.vacancy(Probe(hash));
         self.boxes[index * LANES + lane] = Some(entry);
@@ -313,9 +344,22 @@ impl<T> Table<T> {
         join(index, lane)
     }
 
-    /// A wrong `hash` can make other entries unfindable, but does no other harm.
+    /// Panics if the entry is pinned.
     #[inline]
     pub(super) fn remove(&mut self, slot: Slot, hash: u64) -> T {
+        self.uncount_spills(slot, hash);
+        self.take(slot)
+    }
+
+    pub(super) fn remove_record(&mut self, slot: Slot) -> Anchor<T> {
+        let hash = self.anchor(slot).expect("the slot has a record").record().hash;
+        self.uncount_spills(slot, hash);
+        self.take_record(slot)
+    }
+
+    /// A wrong `hash` can make other entries unfindable, but does no other harm.
+    #[inline]
+    fn uncount_spills(&mut self, slot: Slot, hash: u64) {
         let probe = Probe(hash);
         let mut index = probe.home(self.groups());
         let (found_in, _) = self.occupied_slot(slot);
@@ -327,18 +371,25 @@ impl<T> Table<T> {
             }
             index = self.after(index);
         }
-        self.take(slot)
     }
 
     /// Removes an entry without correcting the spill counts, for a table that is being emptied.
     #[inline]
     pub(super) fn take(&mut self, slot: Slot) -> T {
+        if self.anchor(slot).is_some() {
+            return self.take_record(slot).into_entry();
+        }
         if Self::BOXED {
             return *self.take_box(slot);
         }
         let (index, lane) = self.vacate(slot);
         // SAFETY: the slot was occupied, and is now marked vacant, so this is the only copy.
         unsafe { self.place(index, lane).read() }
+    }
+
+    fn take_record(&mut self, slot: Slot) -> Anchor<T> {
+        self.vacate(slot);
+        self.records[slot as usize].take().expect("the slot has a record")
     }
 
     fn take_box(&mut self, slot: Slot) -> Box<T> {
@@ -358,18 +409,21 @@ impl<T> Table<T> {
     /// `Slot::MAX` for a vacant one. If `hash` panics, nothing has changed.
     pub(super) fn rebuild(
         &mut self,
-        groups: usize,
+        (groups, has_records): (usize, bool),
         hash: impl Fn(&T) -> u64,
         disposal: impl Disposal,
     ) -> Vec<Slot> {
         let mut hashes = Vec::with_capacity(self.len);
         self.slots().for_each(|slot| hashes.push(hash(self.get(slot))));
-        let mut old = std::mem::replace(self, Self::new(groups));
+        let mut old = std::mem::replace(self, Self::new(groups, has_records));
         let (mut moved, mut hashes) = (vec![Slot::MAX; old.groups() * LANES], hashes.into_iter());
         for index in 0..old.groups() {
             for (slot, hash) in old.slots_in(index).zip(&mut hashes) {
                 // A box stays where it is, which may be in the cache's own pages.
                 let new_slot = match Self::BOXED {
+                    _ if old.anchor(slot).is_some() => {
+                        self.insert_record(hash, old.take_record(slot))
+                    }
                     true => self.insert_box(hash, old.take_box(slot)),
                     false => self.insert(hash, old.take(slot)),
                 };

@@ -7,7 +7,7 @@
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use super::group::LANES;
-use super::layout::{Layout, follow};
+use super::layout::{Layout, Metering, follow};
 use crate::policy::{Disposal, Slot};
 
 /// A time on the cache's clock, in nanoseconds.
@@ -21,10 +21,12 @@ pub(super) struct Lease {
     pub(super) deadline: Time,
     /// However often it is used.
     pub(super) limit: Time,
+    /// From then on it is due for a refresh.
+    pub(super) stale: Time,
 }
 
 impl Lease {
-    pub(super) const ENDLESS: Self = Self { deadline: NEVER, limit: NEVER };
+    pub(super) const ENDLESS: Self = Self { deadline: NEVER, limit: NEVER, stale: NEVER };
 }
 
 #[derive(Default)]
@@ -33,41 +35,48 @@ pub(super) struct Timers {
     deadlines: Box<[AtomicU64]>,
     /// Empty unless entries expire when idle.
     limits: Box<[Time]>,
+    /// Empty unless entries are refreshed.
+    stale: Box<[Time]>,
     /// Node `n` has children `2n` and `2n + 1`. The second half are the leaves, one for each group.
     bounds: Box<[Time]>,
 }
 
 impl Timers {
     /// The length of each array.
-    pub(super) fn lengths(layout: Layout, idles: bool) -> [usize; 3] {
+    pub(super) fn lengths(layout: Layout, metering: &Metering) -> [usize; 4] {
         let slots = if layout.timed { layout.slots() } else { 0 };
-        [slots, if idles { slots } else { 0 }, slots / LANES * 2]
+        let [limits, stale] =
+            [metering.idles, metering.refreshes].map(|is_on| slots * usize::from(is_on));
+        [slots, limits, stale, slots / LANES * 2]
     }
 
     pub(super) fn relocate(
         &mut self,
-        lengths: [usize; 3],
+        lengths: [usize; 4],
         moved: &[Slot],
         disposal: impl Disposal,
     ) {
-        let [slots, limits, nodes] = lengths;
+        let [slots, limits, stale, nodes] = lengths;
         let deadlines = self.deadlines.iter().map(|deadline| deadline.load(Relaxed));
         let deadlines = follow(deadlines, moved, slots, NEVER);
         let new = Self {
             deadlines: deadlines.into_iter().map(AtomicU64::new).collect(),
             limits: follow(self.limits.iter().copied(), moved, limits, NEVER),
+            stale: follow(self.stale.iter().copied(), moved, stale, NEVER),
             bounds: vec![NEVER; nodes].into(),
         };
         let old = std::mem::replace(self, new);
         disposal.dispose(old.deadlines);
         disposal.dispose(old.limits);
+        disposal.dispose(old.stale);
         (1..nodes).rev().for_each(|node| self.correct(node));
     }
 
     #[inline]
     pub(super) fn lease(&self, slot: Slot) -> Lease {
         let deadline = self.deadlines.get(slot as usize).map_or(NEVER, |time| time.load(Relaxed));
-        Lease { deadline, limit: self.limits.get(slot as usize).copied().unwrap_or(deadline) }
+        let limit = self.limits.get(slot as usize).copied().unwrap_or(deadline);
+        Lease { deadline, limit, stale: self.stale.get(slot as usize).copied().unwrap_or(NEVER) }
     }
 
     /// Does nothing unless the layout is timed.
@@ -77,6 +86,9 @@ impl Timers {
         *deadline.get_mut() = lease.deadline;
         if let Some(limit) = self.limits.get_mut(slot as usize) {
             *limit = lease.limit;
+        }
+        if let Some(stale) = self.stale.get_mut(slot as usize) {
+            *stale = lease.stale;
         }
         let mut node = self.bounds.len() / 2 + slot as usize / LANES;
         while node > 0 && self.bounds[node] > lease.deadline {

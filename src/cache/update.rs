@@ -5,6 +5,7 @@ use std::hash::{BuildHasher, Hash};
 use equivalent::Equivalent;
 
 use super::Cache;
+use super::departures::Departures;
 use super::stats::{Admission, RemovalCause};
 use super::store::{Incoming, InsertOptions};
 
@@ -18,6 +19,8 @@ pub enum Update<V> {
     Put(V),
     /// Remove it.
     Remove,
+    /// Store this value, to expire when the present one would have.
+    PutKeepingDeadline(V),
 }
 
 impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
@@ -66,6 +69,7 @@ impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
     /// assert_eq!(visits.compute("/", count), Some(2));
     /// # Ok::<(), bellows_cache::Error>(())
     /// ```
+    #[doc(alias = "and_compute_with")]
     pub fn compute(&self, key: K, decide: impl FnOnce(Option<&V>) -> Update<V>) -> Option<V>
     where
         V: Clone,
@@ -74,18 +78,20 @@ impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
         let hash = core.hash(&key);
         // These hold whatever is not stored, to be dropped after unlocking.
         let (mut key, mut copy) = (Some(key), None);
-        let mut incoming = Incoming { entry: None, hash, terms: None };
+        let mut incoming = Incoming { entry: None, hash, terms: None, keeps_deadline: false };
         core.change(core.shard_of(hash), |shard, gone| {
             let place = shard.find_live(hash, key.as_ref()?, gone);
             let present = place.map(|place| shard.value(place));
-            match decide(present) {
+            let update = decide(present);
+            incoming.keeps_deadline = matches!(update, Update::PutKeepingDeadline(_));
+            match update {
                 Update::Keep => present.cloned(),
                 Update::Remove => {
                     shard.overtake_load(hash, key.as_ref()?, gone);
                     shard.discard(place?, hash, RemovalCause::Removed, gone);
                     None
                 }
-                Update::Put(value) => {
+                Update::Put(value) | Update::PutKeepingDeadline(value) => {
                     let (key, value) = incoming.entry.insert((key.take()?, value));
                     incoming.terms = core.terms(key, value, InsertOptions::new());
                     if let Some(terms) = incoming.terms.as_mut().filter(|_| core.places()) {
@@ -104,12 +110,13 @@ impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
     }
 
     /// Removes the value under `key` if `condition` holds for it, and returns it. `condition` runs
-    /// [under a lock](Self#code-that-runs-under-a-lock).
+    /// [under a lock](Self#code-that-runs-under-a-lock). If nothing is removed, a load of the key
+    /// that is in progress goes on.
     pub fn remove_if<Q>(&self, key: &Q, condition: impl FnOnce(&V) -> bool) -> Option<V>
     where
         Q: Hash + Equivalent<K> + ?Sized,
         V: Clone,
     {
-        self.core.remove_if(key, condition, |gone, leaver, cause| gone.hand_back(leaver, cause))
+        self.core.remove(key, Some(condition), Departures::hand_back)
     }
 }

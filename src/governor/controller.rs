@@ -170,6 +170,7 @@ impl Controller {
     fn round(&mut self, outlook: &mut Outlook) -> Effort {
         let shared = Arc::clone(&self.shared);
         let mut round = shared.gate.map(|gate| (gate, gate.begin_round()));
+        shared.with_ledger(|ledger| ledger.begin_reading());
         let mut survey = Survey::take(&shared.roster);
 
         let decision =
@@ -186,20 +187,22 @@ impl Controller {
         // Threads may use what room there is while the caches make more.
         let is_short = decision.is_room_short();
         if !is_short || decision.spare() > 0 {
-            grant(Some(room), lines.reserve());
+            grant(Some(decision.credit()), lines.reserve());
         }
-        deliver(shared.with_ledger(|ledger| ledger.settle(room - promised, false)));
+        deliver(shared.with_ledger(|ledger| ledger.settle(room - promised)));
 
         let effort = self.act(&survey, &decision);
 
         if is_short {
-            let credit = decision.credit_when_short(room, effort);
+            let credit = decision.credit_when_short(decision.credit(), effort);
             self.last.shut_gate = self.has_gate && credit.is_some_and(|credit| credit < 0);
             // A credit that is given in spite of the reading needs no reserve below it.
-            grant(credit, if credit == Some(room) { lines.reserve() } else { 0 });
+            grant(credit, if credit == Some(decision.credit()) { lines.reserve() } else { 0 });
         }
         if effort == Effort::Idle {
-            deliver(shared.with_ledger(|ledger| ledger.settle(room - promised, true)));
+            // A busy program always has some slack, which is no reason to refuse it.
+            let slack = estimate.purgeable + estimate.compactable;
+            deliver(shared.with_ledger(|ledger| ledger.settle_all(room - promised, slack)));
         }
         outlook.room = unsigned(room);
         outlook.unsettled |=
@@ -208,7 +211,6 @@ impl Controller {
         effort
     }
 
-    /// `held` is what threads at the gate have allocated, and will touch once they pass.
     fn decide(&mut self, survey: &mut Survey<'_>, held: Bytes) -> Decision {
         let purging = self.purger.in_flight();
         let reading = self.settings.read();
@@ -229,10 +231,10 @@ impl Controller {
             purging,
             heap_is_current: last.evictions.iter().all(|eviction| eviction.measured.is_some()),
             is_off_heap: last.evictions.iter().any(|eviction| eviction.is_off_heap),
-            gate_was_shut: last.shut_gate || held > lines.noise(),
+            held,
+            gate_was_shut: last.shut_gate,
         };
         let mut estimate = self.estimator.observe(&seen);
-        estimate.untouched = estimate.untouched.max(held);
         for eviction in last.evictions.iter().filter(|eviction| eviction.is_off_heap) {
             eviction.member.returns.lock().record(
                 signed(eviction.real),

@@ -45,13 +45,19 @@ impl Decision {
         self.lines.gate() - self.estimate.charged - self.estimate.untouched
     }
 
-    pub(super) fn is_room_short(&self) -> bool {
-        self.room() < self.lines.worth_returning()
+    /// The part of that which the gate may hand out. Free pages are reused without passing it, and
+    /// some of them may never have been touched.
+    pub(super) fn credit(&self) -> Bytes {
+        self.room() - self.estimate.purgeable
     }
 
-    /// The gate's credit when little or no `room` is left. `None` opens the gate.
+    pub(super) fn is_room_short(&self) -> bool {
+        self.credit() < self.lines.worth_returning()
+    }
+
+    /// The gate's credit when little or no `room` is left for it. `None` opens the gate.
     pub(super) fn credit_when_short(&self, room: Bytes, effort: Effort) -> Option<Bytes> {
-        let slack = self.estimate.purgeable + self.estimate.compactable;
+        let slack = 2 * self.estimate.purgeable + self.estimate.compactable;
         let least = self.lines.worth_returning();
         match effort {
             Effort::Idle => (self.spare() > 0).then_some(least),

@@ -106,6 +106,10 @@ pub trait OwnPages {
     /// Closes holes until about `goal` bytes have gone back to the kernel, and returns how many did.
     fn evacuate(&self, goal: u64) -> u64;
 
+    /// The bytes that [`Elastic::resize`] has freed so far. The usage cannot tell, since other
+    /// threads insert and evict meanwhile.
+    fn bytes_cut(&self) -> Option<u64>;
+
     /// Adds the names of the caches whose values cannot move there.
     fn list_immovable(&self, names: &mut Vec<Arc<str>>);
 }

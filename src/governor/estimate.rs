@@ -10,7 +10,7 @@ use crate::memory::Reading;
 /// Readings may take this many ticks to show an eviction.
 const LONGEST_LAG: u32 = 5;
 /// However short the history window, a large allocation gets this long to be touched.
-const SHORTEST_GRACE: Duration = Duration::from_millis(250);
+const SHORTEST_GRACE: Duration = Duration::from_secs(1);
 
 /// A reading, with what the governor knows about its own part in it.
 pub(super) struct Observation<'a> {
@@ -27,6 +27,8 @@ pub(super) struct Observation<'a> {
     pub(super) heap_is_current: bool,
     /// The allocator saw none of an eviction, though it could have.
     pub(super) is_off_heap: bool,
+    /// What threads at the gate have allocated, and will touch once they pass.
+    pub(super) held: Bytes,
     /// The last round left the gate with no credit.
     pub(super) gate_was_shut: bool,
 }
@@ -109,17 +111,22 @@ impl Estimator {
         let untouched = match seen.reading.heap {
             Some(_) => self.untouched.record(
                 seen.now,
-                seen.gate_was_shut,
+                seen.gate_was_shut || seen.held > seen.lines.noise(),
+                seen.lines.noise(),
                 allocated - seen.cached,
                 live - seen.cached,
             ),
             None => 0,
         };
+        let untouched = match seen.held > seen.lines.noise() {
+            true if seen.reading.heap.is_some() => self.untouched.at_least(seen.held),
+            _ => untouched,
+        };
         Estimate {
             charged,
             live,
             other: live - self.unseen - seen.cached,
-            untouched: if untouched > seen.lines.noise() { untouched } else { 0 },
+            untouched: if untouched > seen.lines.noise() { untouched } else { seen.held },
             purgeable,
             fragmented,
             compactable: fragmented - self.stuck,

@@ -34,6 +34,8 @@ pub(super) struct Ledger {
 struct Request {
     bytes: Bytes,
     accepted: bool,
+    /// It was made before the latest reading, which so shows what its caller had freed by then.
+    precedes_reading: bool,
     verdict: Arc<Verdict>,
 }
 
@@ -60,8 +62,8 @@ impl Ledger {
 
     pub(super) fn request(&mut self, bytes: u64) -> Arc<Verdict> {
         let verdict = Arc::new(Watch::new(None));
-        let request = Request { bytes: signed(bytes), accepted: false, verdict: verdict.clone() };
-        self.requests.push(request);
+        let (bytes, accepted, precedes_reading) = (signed(bytes), false, false);
+        self.requests.push(Request { bytes, accepted, precedes_reading, verdict: verdict.clone() });
         verdict
     }
 
@@ -94,6 +96,10 @@ impl Ledger {
         Ok(())
     }
 
+    pub(super) fn begin_reading(&mut self) {
+        self.requests.iter_mut().for_each(|request| request.precedes_reading = true);
+    }
+
     /// Accepts or refuses each new request, before anything is evicted for it. `demand` is the
     /// program's, and `most` is what it could be with every cache at its floor. Returns the bytes
     /// to keep free on top of `demand`, and the refusals.
@@ -108,6 +114,9 @@ impl Ledger {
         let base = self.base.map_or(demand, |base| base.clamp(demand - lately, demand));
         let mut refusals = Vec::new();
         self.requests.retain_mut(|request| {
+            if !request.precedes_reading {
+                return true;
+            }
             let available = most - demand.max(base + self.total);
             if !request.accepted && request.bytes > available {
                 let (requested, available) = (unsigned(request.bytes), unsigned(available));
@@ -127,9 +136,18 @@ impl Ledger {
     }
 
     /// Grants the accepted requests that `room` covers. `room` is what the kernel's charge leaves
-    /// with every promise kept. Once `finished`, nothing more can be freed, and all are answered.
-    pub(super) fn settle(&mut self, room: Bytes, finished: bool) -> Vec<Delivery> {
+    /// with every promise kept.
+    pub(super) fn settle(&mut self, room: Bytes) -> Vec<Delivery> {
         self.ready = room;
+        self.answer(room, false)
+    }
+
+    /// Answers them all, since nothing more can be freed. They may count on `slack` as well.
+    pub(super) fn settle_all(&mut self, room: Bytes, slack: Bytes) -> Vec<Delivery> {
+        self.answer(room + slack, true)
+    }
+
+    fn answer(&mut self, room: Bytes, finished: bool) -> Vec<Delivery> {
         let waiting: Bytes = self.requests.iter().filter(|r| r.accepted).map(|r| r.bytes).sum();
         let mut room = room + waiting;
         let mut deliveries = Vec::new();

@@ -159,6 +159,12 @@ impl OwnPages for Roster {
         })
     }
 
+    fn bytes_cut(&self) -> Option<u64> {
+        let cut =
+            |member: &Arc<Member>| self.call(member, |cache| cache.own_pages()?.bytes_cut())?;
+        self.members().iter().map(cut).sum()
+    }
+
     fn list_immovable(&self, names: &mut Vec<Arc<str>>) {
         for member in self.members() {
             self.call(&member, |cache| cache.own_pages().map(|pages| pages.list_immovable(names)));

@@ -179,12 +179,14 @@ impl<'a> Survey<'a> {
         let freed = || source?.freed_by_this_thread();
         let usage = || self.roster.call(&seat.member, |cache| cache.usage());
         seat.member.capacity.store(capacity, Relaxed);
-        let (usage_before, freed_before) = (usage()?, freed());
+        let cut = || self.roster.call(&seat.member, |cache| cache.own_pages()?.bytes_cut())?;
+        let (usage_before, cut_before, freed_before) = (usage()?, cut(), freed());
         self.roster.call(&seat.member, |cache| cache.resize(capacity));
         let measured = freed()
             .zip(freed_before)
             .map(|(after, before)| u64::try_from(after.wrapping_sub(before)).unwrap_or(0));
-        let claimed = usage_before.checked_sub(usage()?).filter(|&bytes| bytes > 0)?;
+        let (higher, lower) = cut().zip(cut_before).or_else(|| Some((usage_before, usage()?)))?;
+        let claimed = higher.checked_sub(lower).filter(|&bytes| bytes > 0)?;
         let is_off_heap = measured.is_some_and(|freed| !Scale::is_telling(claimed, freed));
         let measured = measured.filter(|_| !is_off_heap);
         let real = measured.unwrap_or(seat.scale.real(claimed));

@@ -15,7 +15,7 @@ pub(super) struct Untouched {
     /// What was allocated and live apart from the caches at the last reading.
     last: Option<(Bytes, Bytes)>,
     /// Times are on a clock that stands still while threads wait at the gate, since they cannot
-    /// touch anything there.
+    /// touch anything there, and while they are still touching.
     recent: VecDeque<(Duration, Bytes)>,
     /// What became live last time with no allocation to explain it. The kernel is read after the
     /// allocator, so the allocation may show in the next reading.
@@ -41,15 +41,17 @@ impl Untouched {
         &mut self,
         now: Duration,
         held: bool,
+        noise: Bytes,
         allocated: Bytes,
         live: Bytes,
     ) -> Bytes {
         let elapsed = now.saturating_sub(std::mem::replace(&mut self.last_seen, now));
-        self.age += if held { Duration::ZERO } else { elapsed };
-        let now = self.age;
         let (was_allocated, was_live) =
             self.last.replace((allocated, live)).unwrap_or((allocated, live));
         let (newly_allocated, newly_live) = (allocated - was_allocated, live - was_live);
+        let is_being_touched = newly_live - newly_allocated > noise;
+        self.age += if held || is_being_touched { Duration::ZERO } else { elapsed };
+        let now = self.age;
         // The gap also widens when foreign memory is unmapped, which promises nothing.
         let fresh = newly_allocated - newly_live.max(0) - self.ahead;
         if fresh > 0 {
@@ -68,6 +70,13 @@ impl Untouched {
         while self.recent.front().is_some_and(|&(at, _)| now.saturating_sub(at) >= self.window) {
             self.recent.pop_front();
         }
+        self.total()
+    }
+
+    /// Counts at least `bytes` as untouched. An allocation is missed if as much was freed beside it.
+    pub(super) fn at_least(&mut self, bytes: Bytes) -> Bytes {
+        let missed = bytes - self.total();
+        self.recent.extend((missed > 0).then_some((self.age, missed)));
         self.total()
     }
 

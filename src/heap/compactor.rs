@@ -50,6 +50,8 @@ pub struct Compactor {
     expected_after: Option<u64>,
     /// Originals that have been replaced by their clones, to be dropped outside the locks.
     replaced: Vec<Box<dyn Any>>,
+    /// The bytes in large allocations that came along with those clones.
+    large_copied: i64,
     sparse_slabs: Option<Box<SparseSlabs>>,
     /// It changes settings of the thread that made it.
     not_send: PhantomData<*const ()>,
@@ -64,6 +66,7 @@ impl Compactor {
             outcome: Outcome::default(),
             expected_after: None,
             replaced: Vec::new(),
+            large_copied: 0,
             sparse_slabs: None,
             not_send: PhantomData,
         }
@@ -178,16 +181,25 @@ impl Compactor {
     pub(crate) fn replace_by_clone<T: Clone + 'static>(&mut self, value: &mut T) {
         /// Less than this part of a value in small allocations is not worth copying the rest.
         const WORTH_PLACING: u64 = 8;
+        /// Large copies take new pages, and those of their originals come free only with a purge.
+        const MOST_LARGE_COPIED: i64 = 1 << 20;
         if !self.moves_hidden() && self.purpose != Purpose::Reclone {
             return;
         }
         let before = routing::placed_by_this_thread();
         let (mut other, large) = super::net_allocated(|| value.clone());
         let small = routing::placed_by_this_thread() - before;
-        if self.purpose != Purpose::Place || small.saturating_mul(WORTH_PLACING) as i64 >= large {
+        let is_worthwhile = small.saturating_mul(WORTH_PLACING) as i64 >= large
+            && (large <= 0 || self.large_copied < MOST_LARGE_COPIED);
+        if self.purpose == Purpose::Reclone || is_worthwhile {
+            self.large_copied += large.max(0);
             std::mem::swap(value, &mut other);
         }
         routing::into_shared_heap(|| self.replaced.push(Box::new(other)));
+    }
+
+    pub(crate) fn note_stray(&mut self) {
+        self.outcome.is_stray = true;
     }
 
     #[inline]

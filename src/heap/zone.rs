@@ -127,18 +127,26 @@ impl Evacuation<'_> {
         let space = &self.zone.space;
         self.slabs.iter().any(|slab| slab.free_slots(space.header(slab)) < slab.backed_slots())
     }
+
+    /// Releases the pages that have come free so far.
+    pub(crate) fn release_free_pages(&mut self) {
+        let Zone { space, resident, .. } = self.zone;
+        let release = |slab: Slab| {
+            let (before, left) = (slab.resident_bytes(), space.release(slab));
+            let after = left.as_ref().map_or(0, Slab::resident_bytes);
+            resident.fetch_sub((before - after) as u64, Relaxed);
+            left
+        };
+        self.slabs = std::mem::take(&mut self.slabs).into_iter().filter_map(release).collect();
+    }
 }
 
 impl Drop for Evacuation<'_> {
     fn drop(&mut self) {
-        let Zone { space, id, resident, .. } = self.zone;
-        for slab in self.slabs.drain(..) {
-            let (before, left) = (slab.resident_bytes(), space.release(slab));
-            let after = left.as_ref().map_or(0, Slab::resident_bytes);
-            resident.fetch_sub((before - after) as u64, Relaxed);
-            let Some(mut slab) = left else { continue };
+        self.release_free_pages();
+        for mut slab in self.slabs.drain(..) {
             slab.is_pinned |= self.moves_values;
-            space.header(&slab).set_zone(*id);
+            self.zone.space.header(&slab).set_zone(self.zone.id);
             self.zone.lock().bin(slab.class).restore(slab);
         }
     }

@@ -195,7 +195,11 @@ impl<S: AsyncSource> AsyncReader<S> {
             }
             return self.pass_through(index, wanted, range).await.map(Found::Exact);
         }
-        match pages.blocks.await_turn(PageKey(Arc::clone(&self.object), index)).await {
+        match pages
+            .blocks
+            .await_turn(PageKey(Arc::clone(&self.object), index), crate::cache::Caller::Task)
+            .await
+        {
             Ok(page) => Ok(Found::Cached(self.find(index, 0).unwrap_or(page.bytes))),
             Err(ticket) => self.fetch_run(index, wanted, ticket).await.map(Found::Fetched),
         }

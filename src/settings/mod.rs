@@ -88,6 +88,7 @@ settings! {
         strict_capacity_limit: bool,
         time_to_live: Duration as "human::duration",
         time_to_idle: Duration as "human::duration",
+        refresh_after: Duration as "human::duration",
     }
 }
 

@@ -13,24 +13,22 @@ mod watch;
 #[path = "../../loom_tests/mod.rs"]
 mod loom_tests;
 
-use std::sync::{Arc, PoisonError, TryLockError};
+use std::sync::{PoisonError, TryLockError};
 use std::time::Duration;
 
 pub(crate) use primitives::{
-    Backoff, ExclusivePtr, Latch, LatchWriteGuard, MutexGuard, UnsafeCell, atomic, order_seq_cst,
-    per_thread, real_or_model, take_number,
+    Backoff, ExclusivePtr, Latch, LatchWriteGuard, MutexGuard, RwLock, UnsafeCell, Witness, atomic,
+    per_process, per_thread, real_or_model, take_number,
 };
-pub(crate) use watch::{Watch, block_on};
+pub(crate) use watch::{Watch, block_on, block_on_for};
 
-/// `Arc::into_inner`, for references that are dropped with no lock in common.
-pub(crate) fn take_if_last<T>(shared: Arc<T>) -> Option<T> {
-    // `Arc` orders them with a fence, which ThreadSanitizer does not model. A lock says the same.
-    #[cfg(bellows_sanitize)]
-    let _order = {
-        static LOCKS: [parking_lot::Mutex<()>; 251] = [const { parking_lot::Mutex::new(()) }; 251];
-        LOCKS[Arc::as_ptr(&shared).addr() % LOCKS.len()].lock()
-    };
-    Arc::into_inner(shared)
+per_thread! {
+    static THREAD: u8 = 0;
+}
+
+/// A number that no other living thread has, and that is not zero.
+pub(crate) fn this_thread() -> usize {
+    THREAD.with(|marker| std::ptr::from_ref(marker).addr())
 }
 
 /// A mutex that ignores poisoning and, unlike parking_lot's, does not allocate when it blocks.

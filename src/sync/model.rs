@@ -1,7 +1,7 @@
 //! The same primitives as `real.rs`, as loom checks them.
 
 pub(crate) use loom::cell::{MutPtr as ExclusivePtr, UnsafeCell};
-pub(crate) use loom::sync::{Condvar, Mutex, MutexGuard, atomic};
+pub(crate) use loom::sync::{Condvar, Mutex, MutexGuard};
 
 /// A reader-writer lock with the interface of parking_lot's. Loom's own will not do: it blocks a
 /// thread in `try_write` if another takes the lock first.
@@ -29,8 +29,16 @@ impl Latch {
         self.acquire(1, true).unwrap()
     }
 
+    pub(crate) fn try_read(&self) -> Option<LatchGuard<'_>> {
+        self.acquire(1, false)
+    }
+
     pub(crate) fn write(&self) -> LatchGuard<'_> {
         self.acquire(-1, true).unwrap()
+    }
+
+    pub(crate) fn try_write_for(&self, _: std::time::Duration) -> Option<LatchGuard<'_>> {
+        Some(self.write())
     }
 
     pub(crate) fn try_write(&self) -> Option<LatchGuard<'_>> {
@@ -52,13 +60,110 @@ macro_rules! per_thread {
 }
 pub(crate) use per_thread;
 
+macro_rules! per_process {
+    (static $name:ident: $type:ty = $value:expr;) => {
+        loom::lazy_static!(static ref $name: $type = $value;);
+    };
+}
+pub(crate) use per_process;
+
 pub(crate) const fn real_or_model(_real: usize, model: usize) -> usize {
     model
 }
 
-/// loom treats `SeqCst` accesses as `AcqRel`, and models their total order only for fences.
-pub(crate) fn order_seq_cst() {
-    atomic::fence(atomic::Ordering::SeqCst);
+#[derive(Default)]
+pub(crate) struct RwLock<T>(loom::sync::RwLock<T>);
+
+impl<T> RwLock<T> {
+    pub(crate) fn read(&self) -> loom::sync::RwLockReadGuard<'_, T> {
+        self.0.read().unwrap()
+    }
+
+    pub(crate) fn write(&self) -> loom::sync::RwLockWriteGuard<'_, T> {
+        self.0.write().unwrap()
+    }
+}
+
+#[derive(Default)]
+pub(crate) struct Witness(UnsafeCell<()>);
+
+// SAFETY: it holds no data, and loom checks every access.
+#[allow(unsafe_code)]
+unsafe impl Sync for Witness {}
+
+impl Witness {
+    pub(crate) fn read(&self) {
+        self.0.with(|_| ());
+    }
+
+    pub(crate) fn write(&self) {
+        self.0.with_mut(|_| ());
+    }
+}
+
+/// Loom treats `SeqCst` accesses as `AcqRel`, and models their total order only for fences. So a
+/// fence is put between a thread's `SeqCst` write and its next read if that is `SeqCst` too. If the
+/// code weakens either of the two, the fence goes with it.
+pub(crate) mod atomic {
+    use std::cell::Cell;
+
+    pub(crate) use loom::sync::atomic::{AtomicBool, AtomicI64, Ordering};
+
+    loom::thread_local!(static HAS_WRITTEN_SEQ_CST: Cell<bool> = Cell::new(false));
+
+    fn writing(order: Ordering) -> Ordering {
+        let _ = HAS_WRITTEN_SEQ_CST.try_with(|flag| flag.set(order == Ordering::SeqCst));
+        order
+    }
+
+    fn reading(order: Ordering) -> Ordering {
+        if order == Ordering::SeqCst && HAS_WRITTEN_SEQ_CST.try_with(Cell::take).unwrap_or(false) {
+            loom::sync::atomic::fence(order);
+        }
+        order
+    }
+
+    macro_rules! fenced {
+        ($name:ident, $int:ty) => {
+            fenced!($name, $int: swap, fetch_add, fetch_sub, fetch_or, fetch_and, fetch_min);
+        };
+        ($name:ident, $int:ty: $($change:ident),*) => {
+            #[derive(Debug, Default)]
+            pub(crate) struct $name(loom::sync::atomic::$name);
+
+            #[allow(dead_code, reason = "each type uses a part")]
+            impl $name {
+                pub(crate) fn new(value: $int) -> Self {
+                    Self(value.into())
+                }
+
+                pub(crate) fn load(&self, order: Ordering) -> $int {
+                    self.0.load(reading(order))
+                }
+
+                pub(crate) fn store(&self, value: $int, order: Ordering) {
+                    self.0.store(value, writing(order));
+                }
+
+                pub(crate) fn compare_exchange(
+                    &self,
+                    old: $int,
+                    new: $int,
+                    success: Ordering,
+                    failure: Ordering,
+                ) -> Result<$int, $int> {
+                    self.0.compare_exchange(old, new, writing(success), failure)
+                }
+
+                $(pub(crate) fn $change(&self, value: $int, order: Ordering) -> $int {
+                    self.0.$change(value, writing(order))
+                })*
+            }
+        };
+    }
+
+    fenced!(AtomicU64, u64);
+    fenced!(AtomicUsize, usize);
 }
 
 #[derive(Default)]
@@ -67,6 +172,18 @@ pub(crate) struct Backoff(());
 impl Backoff {
     pub(crate) fn snooze(&mut self) {
         loom::thread::yield_now();
+    }
+
+    pub(crate) fn spin(&mut self) -> bool {
+        false
+    }
+
+    pub(crate) fn has_slept(&self) -> bool {
+        false
+    }
+
+    pub(crate) fn has_waited_a_second(&self) -> bool {
+        false
     }
 }
 

@@ -4,6 +4,8 @@ use std::time::Duration;
 
 pub(crate) use std::sync::{Condvar, Mutex, MutexGuard, atomic};
 
+pub(crate) use parking_lot::RwLock;
+
 pub(crate) type Latch = parking_lot::RwLock<()>;
 pub(crate) type LatchWriteGuard<'a> = parking_lot::RwLockWriteGuard<'a, ()>;
 
@@ -15,15 +17,30 @@ macro_rules! per_thread {
 }
 pub(crate) use per_thread;
 
+/// A `static` that holds primitives from this module.
+macro_rules! per_process {
+    (static $name:ident: $type:ty = $value:expr;) => {
+        static $name: $type = $value;
+    };
+}
+pub(crate) use per_process;
+
 /// Lets a size be small under loom, so that rare paths run.
 pub(crate) const fn real_or_model(real: usize, _model: usize) -> usize {
     real
 }
 
-/// Marks where a `SeqCst` write must be ordered before a `SeqCst` read. The language already
-/// guarantees that; only loom needs telling.
-#[inline(always)]
-pub(crate) fn order_seq_cst() {}
+/// Stands for memory that is reached through raw pointers, so that loom can check the accesses.
+#[derive(Default)]
+pub(crate) struct Witness(());
+
+impl Witness {
+    #[inline(always)]
+    pub(crate) fn read(&self) {}
+
+    #[inline(always)]
+    pub(crate) fn write(&self) {}
+}
 
 /// `std::cell::UnsafeCell` with the interface of loom's.
 pub(crate) struct UnsafeCell<T>(std::cell::UnsafeCell<T>);
@@ -66,6 +83,19 @@ impl Backoff {
             turns => std::thread::sleep(Duration::from_micros(turns.min(1000).into())),
         }
         self.0 = self.0.saturating_add(1);
+    }
+
+    /// Spins once more, unless it has spun enough. Returns whether it did.
+    pub(crate) fn spin(&mut self) -> bool {
+        (self.0 < 64).then(|| self.snooze()).is_some()
+    }
+
+    pub(crate) fn has_slept(&self) -> bool {
+        self.0 > 96
+    }
+
+    pub(crate) fn has_waited_a_second(&self) -> bool {
+        self.0 > 1500
     }
 }
 

@@ -5,6 +5,7 @@
 use std::pin::{Pin, pin};
 use std::sync::Arc;
 use std::task::{Context, Poll, Wake, Waker};
+use std::time::Duration;
 
 use super::{Condvar, Mutex};
 
@@ -114,12 +115,16 @@ struct Sleeper {
 }
 
 impl Sleeper {
-    fn sleep_until_woken(&self) {
-        let mut woken = self.woken.lock();
-        while !*woken {
-            woken = self.signal.wait(woken);
+    /// Returns false if `timeout` ran out first.
+    fn sleep_until_woken(&self, timeout: Option<Duration>) -> bool {
+        let (mut woken, mut is_over) = (self.woken.lock(), false);
+        while !*woken && !is_over {
+            (woken, is_over) = match timeout {
+                Some(timeout) => self.signal.wait_for(woken, timeout),
+                None => (self.signal.wait(woken), false),
+            };
         }
-        *woken = false;
+        std::mem::take(&mut *woken)
     }
 }
 
@@ -132,16 +137,21 @@ impl Wake for Sleeper {
 
 /// Runs `future` on this thread. One that is ready at once costs no allocation.
 pub(crate) fn block_on<F: Future>(future: F) -> F::Output {
+    block_on_for(future, None).expect("only a timeout ends it early")
+}
+
+/// [`block_on`] that gives up once `future` has not been woken for `timeout`.
+pub(crate) fn block_on_for<F: Future>(future: F, timeout: Option<Duration>) -> Option<F::Output> {
     let mut future = pin!(future);
     if let Poll::Ready(output) = future.as_mut().poll(&mut Context::from_waker(Waker::noop())) {
-        return output;
+        return Some(output);
     }
     let sleeper = Arc::new(Sleeper::default());
     let waker = Waker::from(Arc::clone(&sleeper));
     loop {
         if let Poll::Ready(output) = future.as_mut().poll(&mut Context::from_waker(&waker)) {
-            return output;
+            return Some(output);
         }
-        sleeper.sleep_until_woken();
+        sleeper.sleep_until_woken(timeout).then_some(())?;
     }
 }

@@ -141,7 +141,10 @@ impl Elastic for Hoard {
     }
 }
 
-fn beside_a_reluctant_hoard(one_allocation: bool, meanwhile: impl FnOnce(&Hoard)) -> Governor {
+fn beside_a_reluctant_hoard(
+    one_allocation: bool,
+    meanwhile: impl FnOnce(&Hoard, &Governor),
+) -> Governor {
     let (governor, hoard) = (limited(LIMIT).start().unwrap(), Arc::new(Hoard::default()));
     let _registration = governor.register(hoard.clone()).unwrap();
     for buffer in (0..190).map(|_| vec![1; 1 << 20]) {
@@ -153,7 +156,7 @@ fn beside_a_reluctant_hoard(one_allocation: bool, meanwhile: impl FnOnce(&Hoard)
         let burst =
             scope.spawn(move || black_box(Vec::from_iter((0..count).map(|_| vec![1u8; each]))));
         eventually("the cut begins", || hoard.is_being_cut.load(SeqCst));
-        meanwhile(&hoard);
+        meanwhile(&hoard, &governor);
         assert!(!burst.is_finished());
         burst.join().unwrap();
     });
@@ -163,7 +166,11 @@ fn beside_a_reluctant_hoard(one_allocation: bool, meanwhile: impl FnOnce(&Hoard)
 
 fn a_bystander_runs_on(one_allocation: bool) {
     in_child(|| {
-        let governor = beside_a_reluctant_hoard(one_allocation, |hoard| {
+        beside_a_reluctant_hoard(one_allocation, |hoard, governor| {
+            // The governor can see the burst a moment before the gate does.
+            let full = hoard.usage();
+            eventually("the cut is under way", || hoard.usage() < full - 4 * MIB);
+            let earlier = waits(governor);
             // It even keeps a little, so that it must pass the gate while the burst cannot.
             let mut kept = Vec::new();
             for _ in 0..20 {
@@ -172,9 +179,9 @@ fn a_bystander_runs_on(one_allocation: bool) {
                 drop(black_box(vec![1u8; 32 << 10]));
                 eventually("the cut goes on", || hoard.usage() < before);
             }
+            assert!(waits(governor) == earlier || !one_allocation, "only the burst waits");
             hoard.is_reluctant.store(false, SeqCst);
         });
-        assert!(waits(&governor) == 1 || !one_allocation, "only the burst waited");
     });
 }
 
@@ -191,7 +198,7 @@ fn a_bystander_runs_on_beside_a_burst_in_pieces() {
 #[test]
 fn a_thread_waits_for_as_long_as_the_governor_makes_progress() {
     in_child(|| {
-        let governor = beside_a_reluctant_hoard(true, |_| ());
+        let governor = beside_a_reluctant_hoard(true, |_, _| ());
         waits(&governor);
         // More than a hundred buffers had to go, at 50 ms each.
         assert!(governor.snapshot().longest_gate_wait > Duration::from_secs(5));

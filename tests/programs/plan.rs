@@ -91,7 +91,10 @@ impl Plan {
         let jemalloc_settings = pick(random, &JEMALLOC_SETTINGS);
         // Each arena that is in use has partly filled slabs of every size.
         let arenas = if jemalloc_settings == "narenas:256" { threads.min(256) } else { 0 };
-        let overhead = 16 * MIB + (threads + 2 * arenas) * BYTES_PER_THREAD;
+        let caches: Vec<_> = (0..pick(random, &[1, 1, 2, 4])).map(|_| cache(random)).collect();
+        // A thread that stores a value has up to three copies of it.
+        let in_hand = 3 * caches.iter().map(|cache| *cache.sizes.end() as u64).max().unwrap();
+        let overhead = 16 * MIB + (threads + 2 * arenas) * BYTES_PER_THREAD + threads * in_hand;
         let limit = random.random_range(96..=192) * MIB + 2 * (overhead - 16 * MIB);
         let free_ratio = pick(random, &[0.05, 0.1, 0.15, 0.15, 0.25]);
         let most_kept = limit / 20;
@@ -109,7 +112,7 @@ impl Plan {
             keeps_own: period(random),
             holds_cached: period(random),
             most_kept,
-            caches: (0..pick(random, &[1, 1, 2, 4])).map(|_| cache(random)).collect(),
+            caches,
             bursts: (0..random.random_range(1..=3)).map(|_| burst(random, spare)).collect(),
         }
     }

@@ -8,8 +8,10 @@ mod block;
 mod cache;
 mod expiry;
 mod governor;
+mod lifetimes;
 mod listener;
 mod loading;
+mod nesting;
 mod page;
 mod pins;
 mod pools;
@@ -21,6 +23,7 @@ mod settings;
 mod traces;
 mod updates;
 mod user_code;
+mod waiting;
 mod weighing;
 
 #[global_allocator]

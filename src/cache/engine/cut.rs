@@ -72,6 +72,7 @@ impl<K: Hash + Send + Sync, V: Send + Sync, S: BuildHasher + Sync> Core<K, V, S>
                     break;
                 }
             }
+            shard.count_as_cut();
             drop(shard);
             gone.flush();
             report_progress();

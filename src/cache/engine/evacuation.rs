@@ -9,7 +9,7 @@ use crate::allocator::{Section, report_progress};
 use crate::cache::core::Core;
 use crate::cache::locked::Locked;
 use crate::governor::OwnPages;
-use crate::heap::{Compactor, Purpose};
+use crate::heap::{Compactor, Evacuation, Purpose};
 use crate::memory::jemalloc;
 
 /// Groups of a table that are visited in one hold of its lock.
@@ -23,7 +23,7 @@ const WORTH_TRIMMING: (usize, usize) = (4, 64 << 10);
 impl<K, V, S> Core<K, V, S> {
     /// Moves the values of one zone's `shards` out of its sparsest slabs, and releases those.
     pub(super) fn evacuate_zone(&self, placement: &Placement, shards: Range<usize>) {
-        let evacuations = in_section(|| placement.zones.evacuate(shards.clone()));
+        let mut evacuations = in_section(|| placement.zones.evacuate(shards.clone()));
         if evacuations.iter().any(|evacuation| evacuation.has_values()) {
             let (zone, mut compactor) =
                 (placement.zones.of_shard(shards.start), Compactor::new(Purpose::Evacuate));
@@ -31,6 +31,10 @@ impl<K, V, S> Core<K, V, S> {
                 self.visit(index, &mut compactor, |shard, groups, compactor| {
                     compactor.move_into(zone, |compactor| shard.evacuate(groups, compactor));
                 });
+                // Zones that merge move into new pages, so their old ones must go on the way.
+                if evacuations.len() > 1 {
+                    in_section(|| evacuations.iter_mut().for_each(Evacuation::release_free_pages));
+                }
             }
         }
         in_section(|| drop(evacuations));
@@ -133,6 +137,10 @@ impl<K, V, S> OwnPages for Core<K, V, S> {
             returned += before.free.saturating_sub(zones.occupancy(shards).free) as u64;
         }
         returned
+    }
+
+    fn bytes_cut(&self) -> Option<u64> {
+        Some(self.bytes_cut.load(Relaxed))
     }
 
     fn list_immovable(&self, names: &mut Vec<Arc<str>>) {

@@ -5,12 +5,11 @@ use std::mem::needs_drop;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::Relaxed};
 
-use crate::allocator::Section;
 use crate::cache::budget::Unit;
 use crate::cache::core::Core;
 use crate::cache::locked::Locked;
+use crate::cache::record::Anchor;
 use crate::cache::shard::Terms;
-use crate::cache::table::Table;
 use crate::heap::{self, Compactor, Purpose, Space, Zones, relocate};
 use crate::policy::Slot;
 
@@ -68,7 +67,7 @@ impl<K, V, S> Core<K, V, S> {
     /// Moves the given parts of an entry to where the cache keeps them. No lock may be held.
     #[inline]
     pub(in crate::cache) fn place(&self, hash: u64, parts: Parts<'_, K, V>, terms: &mut Terms) {
-        let section = Section::enter(&self.shards);
+        let section = self.shards.section(self.shard_of(hash));
         let _replaced = self.place_in_section(hash, parts, terms);
         drop(section);
     }
@@ -121,12 +120,10 @@ impl<K, V, S> Core<K, V, S> {
 pub(in crate::cache) type Parts<'a, K, V> = (Option<&'a mut K>, Option<&'a mut V>);
 
 impl<K, V, S> Locked<'_, K, V, S> {
-    /// Moves the box that the table has just made for a large entry.
+    /// Moves the box that the table has just made for a large entry, or a record.
     #[inline]
     pub(in crate::cache) fn place_box(&mut self, slot: Slot) {
-        if Table::<(K, V)>::BOXED
-            && let Some(placement) = &self.core.placement
-        {
+        if let Some(placement) = &self.core.placement {
             let zone = placement.zones.of_shard(self.index);
             Compactor::new(Purpose::Place).move_into(zone, |to| self.compact_box(slot, to));
         }
@@ -137,8 +134,10 @@ impl<K, V, S> Locked<'_, K, V, S> {
     pub(super) fn compact_slot(&mut self, slot: Slot, compactor: &mut Compactor) {
         self.compact_box(slot, compactor);
         let core = self.core;
-        let (key, value) = self.entries.table.get_mut(slot);
-        core.hooks.scales.compact(Some(key), Some(value), compactor);
+        match self.entries.table.get_mut(slot) {
+            Some((key, value)) => core.hooks.scales.compact(Some(key), Some(value), compactor),
+            None => compactor.note_stray(),
+        }
     }
 
     #[inline]
@@ -147,6 +146,11 @@ impl<K, V, S> Locked<'_, K, V, S> {
             && compactor.wants(&**boxed, size_of::<(K, V)>())
         {
             relocate::boxed(boxed);
+        }
+        if let Some(record) = self.entries.table.anchor_mut(slot).and_then(Anchor::box_mut)
+            && compactor.wants(&**record, size_of_val(&**record))
+        {
+            relocate::boxed(record);
         }
     }
 }

@@ -1,0 +1,24 @@
+//! The bound on the earliest deadline.
+
+use std::time::Duration;
+
+use super::{builder, key_in, model, spawn};
+use crate::ManualClock;
+
+#[test]
+fn a_deadline_that_is_set_during_a_search_is_found_by_the_next() {
+    model(|| {
+        let clock = ManualClock::new();
+        let cache = builder::<u64>(1).max_entries(2).clock(clock.clone()).build().unwrap();
+        let [brief, lasting, new] = [(0, 0), (1, 0), (1, 1)].map(|(at, n)| key_in(&cache, at, n));
+        cache.insert(lasting, 0);
+        let second = Duration::from_secs(1);
+        let inserter = spawn(&cache, move |cache| cache.insert_with_ttl(brief, 0, second));
+        cache.remove_expired();
+        inserter.join().unwrap();
+        clock.advance(second);
+        cache.insert(new, 0);
+        assert!(cache.contains_key(&lasting), "a live entry went before an expired one");
+        cache.check_invariants();
+    });
+}

@@ -1,0 +1,54 @@
+//! The ways in which a loader can come back with no value, and whether its waiters hear of it.
+
+use std::any::Any;
+use std::sync::Arc;
+
+type Shared = Arc<dyn Any + Send + Sync>;
+
+pub(super) trait Failure: Sized {
+    /// The loader found that there is no such value, so an old one is wrong.
+    const IS_ABSENCE: bool = false;
+
+    /// What the waiters get, if they are not to try for themselves.
+    fn share(&self) -> Option<Shared>;
+
+    /// Another loader's failure as this caller's own.
+    fn adopt(shared: Shared) -> Option<Self>;
+}
+
+/// An error for the loader's own caller alone.
+pub(super) struct Private<E>(pub(super) E);
+
+impl<E> Failure for Private<E> {
+    fn share(&self) -> Option<Shared> {
+        None
+    }
+
+    fn adopt(_: Shared) -> Option<Self> {
+        None
+    }
+}
+
+impl<E: Send + Sync + 'static> Failure for Arc<E> {
+    fn share(&self) -> Option<Shared> {
+        Some(Arc::<E>::clone(self))
+    }
+
+    fn adopt(shared: Shared) -> Option<Self> {
+        shared.downcast().ok()
+    }
+}
+
+pub(super) struct Absence;
+
+impl Failure for Absence {
+    const IS_ABSENCE: bool = true;
+
+    fn share(&self) -> Option<Shared> {
+        Some(Arc::new(Self))
+    }
+
+    fn adopt(shared: Shared) -> Option<Self> {
+        shared.is::<Self>().then_some(Self)
+    }
+}

@@ -1,0 +1,201 @@
+//! The duty to load one key: claiming it, and ending it.
+
+use std::hash::{BuildHasher, Hash};
+use std::pin::Pin;
+use std::sync::Arc;
+
+use super::failure::Failure;
+use crate::cache::core::Core;
+use crate::cache::flight::{Flight, Load, Outcome};
+use crate::cache::record::Hold;
+use crate::cache::side_map::SideKey;
+use crate::cache::stats::{Admission, RemovalCause};
+use crate::cache::store::{Incoming, InsertOptions};
+use crate::cache::waits::{self, Frame};
+
+/// What a caller that missed a key must do.
+pub(crate) enum Claim<'a, K, V, S> {
+    /// It has arrived meanwhile.
+    Cached(V),
+    /// Another caller is loading it. The key is handed back.
+    Awaited(Arc<Flight<V>>, K),
+    Mine(Ticket<'a, K, V, S>),
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Role {
+    Loader,
+    /// The key has a value, which is due for a refresh.
+    Refresher,
+    /// It loads beside the load's own loader. Whichever ends first stores its value.
+    StandIn,
+}
+
+/// The duty to load one key. Dropping it unfulfilled lets a waiter take over.
+pub(crate) struct Ticket<'a, K, V, S> {
+    core: &'a Core<K, V, S>,
+    hash: u64,
+    /// `None` once the load has left the shard by our own hand.
+    key: Option<Arc<K>>,
+    flight: Arc<Flight<V>>,
+    role: Role,
+}
+
+impl<K: Hash + Eq, V: Clone, S: BuildHasher> Core<K, V, S> {
+    /// Finds out who loads `key`, without counting a lookup.
+    pub(in crate::cache) fn claim(&self, key: K) -> Claim<'_, K, V, S> {
+        let (hash, mut key) = (self.hash(&key), Some(key));
+        loop {
+            let claim = self.change(self.shard_of(hash), |shard, gone| {
+                let wanted = key.as_ref()?;
+                let present = shard.find_live(hash, wanted, gone);
+                let loading = shard.loads.find(hash, |load| *load.key == *wanted).map(|(at, _)| at);
+                if let Some(place) = present
+                    && (loading.is_some() || self.expiry.is_alive(shard.lease(place).stale))
+                {
+                    return Some(Claim::Cached(shard.value(place).clone()));
+                }
+                // An entry has just expired. Its listener may load the key, so it must run first.
+                if !gone.is_empty() {
+                    return None;
+                }
+                if let Some(load) = loading.and_then(|at| shard.loads.0.get_mut(&at)) {
+                    load.is_awaited = true;
+                    return Some(Claim::Awaited(Arc::clone(&load.flight), key.take()?));
+                }
+                let (key, flight) = (Arc::new(key.take()?), Arc::new(Flight::new()));
+                let load =
+                    Load { key: Arc::clone(&key), flight: Arc::clone(&flight), is_awaited: false };
+                let role = if present.is_some() { Role::Refresher } else { Role::Loader };
+                let ticket = Ticket { core: self, hash, key: Some(key), flight, role };
+                shard.loads.0.insert(ticket.side_key(), load);
+                Some(Claim::Mine(ticket))
+            });
+            if let Some(claim) = claim {
+                return claim;
+            }
+        }
+    }
+}
+
+impl<K, V, S> Ticket<'_, K, V, S> {
+    fn side_key(&self) -> SideKey {
+        SideKey::new(self.hash, self.flight.id())
+    }
+
+    pub(super) fn key(&self) -> &K {
+        self.key.as_deref().expect("only ending the ticket takes its key")
+    }
+
+    pub(super) fn enter(&self) -> Frame {
+        self.flight.enter(self.role == Role::StandIn)
+    }
+
+    /// Runs `loader`, which stays where its caller keeps it.
+    pub(crate) fn run<F: Future>(
+        &self,
+        mut loader: Pin<&mut F>,
+    ) -> impl Future<Output = F::Output> {
+        std::future::poll_fn(move |context| {
+            waits::within([self.enter()].into_iter(), || loader.as_mut().poll(context))
+        })
+    }
+}
+
+impl<'a, K: Hash + Eq, V: Clone, S: BuildHasher> Ticket<'a, K, V, S> {
+    pub(super) fn stand_in(core: &'a Core<K, V, S>, key: K, flight: Arc<Flight<V>>) -> Self {
+        Self { core, hash: core.hash(&key), key: Some(Arc::new(key)), flight, role: Role::StandIn }
+    }
+
+    /// Stores `value` and gives it to the waiters, unless a write has overtaken the load. Then it
+    /// is stale, and this returns `None`. The caller may be left with a clone in place of `value`.
+    pub(crate) fn fulfil(self, value: &mut V, options: InsertOptions) -> Option<Admission> {
+        self.fulfil_as(value, options, None)
+    }
+
+    /// [`fulfil`](Self::fulfil), and with a `handle` to fill, pinned.
+    pub(super) fn fulfil_as(
+        mut self,
+        value: &mut V,
+        options: InsertOptions,
+        handle: Option<&mut Option<Hold<(K, V)>>>,
+    ) -> Option<Admission> {
+        let (core, side_key) = (self.core, self.side_key());
+        let (hash, mut terms) = (self.hash, core.terms(self.key(), value, options));
+        terms.iter_mut().for_each(|terms| terms.is_record = handle.is_some());
+        let mut copy = Some(match terms.as_mut().filter(|_| core.places()) {
+            // It is placed before it is cloned, since an `Arc` cannot move afterwards.
+            Some(terms) => {
+                core.place(hash, (None, Some(value)), terms);
+                std::mem::replace(value, value.clone())
+            }
+            None => value.clone(),
+        });
+        let mut incoming = Incoming { entry: None, hash, terms, keeps_deadline: false };
+        let (flight, key) = (&self.flight, &mut self.key);
+        let stored = core.change_then(
+            core.shard_of(hash),
+            |shard, gone| {
+                let is_awaited = shard.loads.0.remove(&side_key)?.is_awaited;
+                incoming.entry = key.take().and_then(Arc::into_inner).zip(copy.take());
+                if let Incoming { entry: Some((key, _)), terms: Some(terms), .. } = &mut incoming
+                    && core.places()
+                {
+                    gone.drop_later(core.place_in_section(hash, (Some(key), None), terms));
+                }
+                Some((shard.store_as(&mut incoming, handle, gone), is_awaited))
+            },
+            // No waiter can join any more. They go before the listeners, which may wait for them.
+            |stored| {
+                if let Some((_, true)) = stored {
+                    flight.end(Outcome::Value(Arc::new(value.clone())));
+                }
+            },
+        );
+        stored.map(|(admission, _)| admission)
+    }
+
+    /// Ends the load with no value. If it was a refresh, this returns the old one while that lasts.
+    pub(super) fn fail<E: Failure>(mut self, failure: &E) -> Option<V> {
+        if self.role == Role::StandIn {
+            return None;
+        }
+        let (core, hash, side_key) = (self.core, self.hash, self.side_key());
+        let (is_awaited, old) = core.change(core.shard_of(hash), |shard, gone| {
+            let load = shard.loads.0.remove(&side_key);
+            let is_awaited = load.as_ref().is_some_and(|load| load.is_awaited);
+            let old =
+                (self.role == Role::Refresher).then(|| shard.find_live(hash, self.key(), gone));
+            match old.flatten() {
+                Some(place) if !E::IS_ABSENCE => {
+                    return (is_awaited, Some(shard.value(place).clone()));
+                }
+                Some(place) if load.is_some() => {
+                    shard.discard(place, hash, RemovalCause::Removed, gone)
+                }
+                _ => {}
+            }
+            (is_awaited, None)
+        });
+        self.key = None;
+        if let Some(shared) = is_awaited.then(|| failure.share()).flatten() {
+            self.flight.end(Outcome::Failure(shared));
+        }
+        old
+    }
+}
+
+impl<K, V, S> Drop for Ticket<'_, K, V, S> {
+    fn drop(&mut self) {
+        // A stand-in that has stored nothing leaves the load to its own loader.
+        if self.key.is_some() && self.role == Role::StandIn {
+            return;
+        }
+        if self.key.is_some() {
+            let side_key = self.side_key();
+            self.core
+                .change(self.core.shard_of(self.hash), |shard, _| shard.loads.0.remove(&side_key));
+        }
+        self.flight.end(Outcome::Abandoned);
+    }
+}
