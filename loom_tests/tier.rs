@@ -5,8 +5,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 
 use super::{model_with_preemptions, spawn};
-use crate::Priority;
-use crate::block::{BlockCache, BlockKey, BlockKind, FileId, SecondTier};
+use crate::block::{BlockCache, BlockKey, BlockKind, FileId, ReadOptions, SecondTier};
 use crate::sync::Mutex;
 
 /// Holds the last block that it was given.
@@ -42,7 +41,8 @@ fn a_removed_block_never_arrives_in_the_second_tier() {
             let cache = BlockCache::builder().max_size(1500).charge_metadata(false).shard_bits(0);
             let cache = cache.second_tier(tier.clone()).build().unwrap();
             let insert = |cache: &BlockCache, key| {
-                drop(cache.insert(key, BlockKind::Data, vec![0; 1000], Priority::Low))
+                let load = || Ok::<_, ()>(vec![0; 1000]);
+                drop(cache.get_or_load(key, BlockKind::Data, ReadOptions::new(), load))
             };
             insert(&cache, old);
             let evictor = spawn(&cache, move |cache| insert(&cache, new));

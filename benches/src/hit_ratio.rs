@@ -50,6 +50,12 @@ pub fn run(options: &Options) {
     let worst = all.iter().map(|(_, lead)| *lead).fold(f64::MAX, f64::min);
     println!("\nMean against quick_cache: {mean:+.2} points. Worst case against LRU: {worst:+.2}.");
 
+    let trace = options.trace("chat");
+    let entries = traces::sizes_by_key(&trace, 1).len() * 12 / 100;
+    let lru = Cache::builder().max_entries(entries).policy(Policy::Lru).shard_bits(0).build();
+    let (ours, lru) = (hits(Bellows::with_room_for(entries), &trace), hits(lru.unwrap(), &trace));
+    println!("On chat, with room for 12% of the keys: {ours:.1} against LRU's {lru:.1}.");
+
     heading(
         "Byte hits in percent: bellows / quick_cache / exact LRU",
         &["Trace", "2% of the bytes", "10%", "30%"],

@@ -4,6 +4,8 @@ use std::time::{Duration, Instant};
 
 use bellows_cache::{Cache, CacheBuilder, Governor, ManualClock, Pool};
 
+use rand::{Rng, SeedableRng, rngs::SmallRng};
+
 use crate::Options;
 use crate::harness::{heading, median, row};
 use crate::keys::{Zipf, key};
@@ -37,6 +39,11 @@ pub fn run(options: &Options) {
     let name = "a scan, a small hot set, a wide skewed set";
     if options.wants(name) {
         compare(options, name, &streams, 48_000 * ENTRY);
+    }
+
+    let name = "In real time";
+    if options.wants(name) {
+        settle_in_real_time(options);
     }
 
     heading("Dividing", &["Figure", "Measured"]);
@@ -84,6 +91,45 @@ fn pooled(streams: &[Vec<u64>; 3], budget: u64) -> usize {
         clock.advance(DURATION / slices as u32);
     }
     hits
+}
+
+/// A scan, a few thousand evenly hot keys and a wide Zipf 0.5 set share 48 MiB of 1,000 B values.
+fn settle_in_real_time(options: &Options) {
+    const BUDGET: u64 = 48 << 20;
+    type Rows = Cache<u64, Vec<u8>>;
+    let wide = rand_distr::Zipf::new(200_000.0, 0.5).unwrap();
+    let (mut random, mut scanned) = (SmallRng::seed_from_u64(0), 0..);
+    let mut hits = |caches: &[Rows; 3]| {
+        let mut serve = |time: Duration| {
+            let (start, mut hits, mut requests) = (Instant::now(), 0, 0);
+            while start.elapsed() < time {
+                let (hot, wide) = (random.random_range(0..4000), random.sample(wide) as u64);
+                for (cache, key) in caches.iter().zip([scanned.next().unwrap(), hot, wide]) {
+                    match cache.read(&key, |_| ()) {
+                        Some(()) => hits += 1,
+                        None => _ = cache.insert(key, vec![0; 1000]),
+                    }
+                    requests += 1;
+                }
+            }
+            f64::from(hits) * 100.0 / f64::from(requests)
+        };
+        serve(Duration::from_secs(3));
+        serve(Duration::from_secs(1))
+    };
+    // The hot set takes 4.2 MiB, and only the wide one gains from the rest.
+    let split = [0, 4400 << 10, BUDGET - (4400 << 10)];
+    let best = hits(&split.map(|bytes| Rows::builder().max_size(bytes).build().unwrap()));
+    let pooled = (0..options.rounds).map(|_| {
+        let pool = Pool::builder().max_size(BUDGET).build().unwrap();
+        let caches = [(); 3].map(|()| Rows::builder().pool(&pool).build().unwrap());
+        best - hits(&caches)
+    });
+    let gaps = Vec::from_iter(pooled);
+    let within = gaps.iter().filter(|&&gap| gap <= 1.0).count();
+    heading("A pool in real time", &["Best split", "Runs within 1 point", "Largest gap"]);
+    let largest = gaps.iter().copied().fold(f64::MIN, f64::max);
+    row(&format!("{best:.2}%"), [format!("{within} of {}", gaps.len()), format!("{largest:.2}")]);
 }
 
 /// In real time, under a running governor: until the cache that was scanning has 80% of the pool.

@@ -5,7 +5,7 @@ use bytes::Bytes;
 use super::primary::OwnPrimary;
 use super::{BlockCache, BlockKey, Demoter, PrimaryCache, SecondTier};
 use crate::cache::forward_settings;
-use crate::{Cache, CacheBuilder, Error, RemovalCause};
+use crate::{Cache, CacheBuilder, Error};
 
 const DEFAULT_SIZE: u64 = 8 << 20;
 
@@ -45,14 +45,8 @@ impl BlockCacheBuilder {
         if !cache.options.is_elastic() {
             cache.options.max_size.get_or_insert(DEFAULT_SIZE);
         }
-        if let Some(demoter) = demoter.clone() {
-            cache = cache.eviction_listener(move |key, bytes, cause| {
-                // Under memory pressure the point is to free memory, not to move it.
-                if cause == RemovalCause::Capacity {
-                    demoter.demote(*key, bytes);
-                }
-            });
-        }
+        cache.extras.family_of = Some(|key| key.file.family());
+        cache.extras.demotion = demoter.clone().map(|demoter| Box::new(demoter) as _);
         let cache = cache.build()?;
         Ok(BlockCache::new(OwnPrimary(cache.clone()), Some(cache), demoter))
     }

@@ -1,11 +1,11 @@
 //! Reading blocks through both tiers.
 
 use std::fmt;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use bytes::Bytes;
 
-use super::primary::{NoPrimary, pinned_block};
+use super::primary::NoPrimary;
 use super::stats::LiveStats;
 use super::{
     Block, BlockCacheBuilder, BlockKey, BlockKind, BlockStats, Demoter, FileId, PrimaryCache,
@@ -54,6 +54,9 @@ struct Tiers {
     /// The cache behind `primary`, if it is ours.
     own: Option<Cache<BlockKey, Bytes>>,
     second: Option<Demoter>,
+    is_disabled: bool,
+    /// It holds nothing, and lets readers share the loads of blocks that stay outside the cache.
+    outside_loads: OnceLock<Cache<BlockKey, Bytes>>,
     stats: Arc<LiveStats>,
 }
 
@@ -65,7 +68,7 @@ impl BlockCache {
 
     /// A cache that is switched off: every read loads its block, and counts as a miss.
     pub fn disabled() -> Self {
-        Self::new(NoPrimary, None, None)
+        Self::from_tiers(NoPrimary, None, None, true)
     }
 
     pub(super) fn new(
@@ -73,9 +76,19 @@ impl BlockCache {
         own: Option<Cache<BlockKey, Bytes>>,
         second: Option<Demoter>,
     ) -> Self {
+        Self::from_tiers(primary, own, second, false)
+    }
+
+    fn from_tiers(
+        primary: impl PrimaryCache,
+        own: Option<Cache<BlockKey, Bytes>>,
+        second: Option<Demoter>,
+        is_disabled: bool,
+    ) -> Self {
         let stats = Arc::<LiveStats>::default();
         crate::telemetry::enlist("block", own.as_ref().map_or("", Cache::name), &stats);
-        Self(Arc::new(Tiers { primary: Box::new(primary), own, second, stats }))
+        let (primary, outside_loads) = (Box::new(primary), OnceLock::new());
+        Self(Arc::new(Tiers { primary, own, second, is_disabled, outside_loads, stats }))
     }
 
     /// The first tier, for its usage, its bounds, its strict limit and [`Cache::charge`]. It is
@@ -86,9 +99,13 @@ impl BlockCache {
         self.0.own.as_ref()
     }
 
-    /// The block under `key`, if either tier has it.
+    /// The block under `key`, if either tier has it. It does not wait for a load that is under way.
     pub fn get(&self, key: BlockKey, kind: BlockKind, options: ReadOptions) -> Option<Block> {
-        self.get_or_load(key, kind, options, || Err::<Bytes, ()>(())).ok()
+        let absent = || Err(());
+        self.look_up(key, kind).or_else(|| {
+            self.0.second.as_ref()?;
+            self.fetch(key, kind, options, false, absent).ok()
+        })
     }
 
     /// The block under `key`, from `load` if neither tier has it. Readers that miss one block at the
@@ -98,6 +115,7 @@ impl BlockCache {
     ///
     /// # Errors
     /// Those of `load`.
+    #[inline]
     pub fn get_or_load<B: Into<Bytes>, E>(
         &self,
         key: BlockKey,
@@ -105,35 +123,67 @@ impl BlockCache {
         options: ReadOptions,
         load: impl FnOnce() -> Result<B, E>,
     ) -> Result<Block, E> {
-        let (Tiers { primary, second, .. }, counters) = (&*self.0, self.0.stats.of(kind));
-        // Even a hit can evict, to pay for its pin.
-        second.as_ref().map(Demoter::begin_operation);
-        if let Some(block) = primary.get(key) {
-            counters.hits.add(1);
-            counters.bytes_read.add(block.len() as u64);
-            return Ok(block);
+        match self.look_up(key, kind) {
+            Some(block) => Ok(block),
+            None => self.fetch(key, kind, options, true, || load().map(B::into)),
         }
-        counters.misses.add(1);
+    }
+
+    /// Looks in the first tier, and counts the outcome.
+    #[inline]
+    fn look_up(&self, key: BlockKey, kind: BlockKind) -> Option<Block> {
+        let Tiers { primary, own, second, stats, .. } = &*self.0;
+        let found = match own {
+            Some(own) => own.get_pinned(&key).map(Block::pinned),
+            None => {
+                second.as_ref().map(Demoter::begin_operation);
+                primary.get(key)
+            }
+        };
+        match &found {
+            Some(block) => {
+                stats.add(kind, |counters| &counters.hits, 1);
+                stats.add(kind, |counters| &counters.bytes_read, block.len() as u64);
+            }
+            None => stats.add(kind, |counters| &counters.misses, 1),
+        }
+        found
+    }
+
+    /// What follows a miss of the first tier.
+    #[inline(never)]
+    fn fetch<E>(
+        &self,
+        key: BlockKey,
+        kind: BlockKind,
+        options: ReadOptions,
+        may_wait: bool,
+        load: impl FnOnce() -> Result<Bytes, E>,
+    ) -> Result<Block, E> {
+        let Tiers { primary, own, second, stats, .. } = &*self.0;
         let (mut promotion, mut fetched) = (None, false);
         let fetch = || {
             fetched = true;
-            let Some(second) = second else { return load().map(B::into) };
+            let Some(second) = second else { return load() };
             let began = second.begin_operation();
             if let Some(bytes) = second.tier().get(key) {
-                counters.second_tier_hits.add(1);
+                stats.add(kind, |counters| &counters.second_tier_hits, 1);
                 promotion = Some((second, began));
                 return Ok(bytes);
             }
-            counters.second_tier_misses.add(1);
-            let bytes = load()?.into();
+            stats.add(kind, |counters| &counters.second_tier_misses, 1);
+            let bytes = load()?;
             // The load was slow, and the evictions are yet to come.
             second.begin_operation();
             Ok(bytes)
         };
-        if !options.fill_cache {
-            return { fetch }().map(Block::uncached);
-        }
-        let block = self.fill(key, options.priority, fetch)?;
+        let block = match own {
+            _ if !options.fill_cache => return { fetch }().map(Block::uncached),
+            Some(own) => own
+                .load_pinned(key, InsertOptions::new().priority(options.priority), may_wait, fetch)?
+                .map_or_else(Block::uncached, Block::pinned),
+            None => primary.insert(key, { fetch }()?, options.priority),
+        };
         if fetched {
             self.count_add(kind, &block);
         }
@@ -145,26 +195,13 @@ impl BlockCache {
         Ok(block)
     }
 
-    fn fill<E>(
-        &self,
-        key: BlockKey,
-        priority: Priority,
-        fetch: impl FnOnce() -> Result<Bytes, E>,
-    ) -> Result<Block, E> {
-        let Some(own) = &self.0.own else {
-            return Ok(self.0.primary.insert(key, fetch()?, priority));
-        };
-        let loaded = own.load_pinned(key, InsertOptions::new().priority(priority), fetch)?;
-        Ok(loaded.map_or_else(Block::uncached, pinned_block))
-    }
-
     fn count_add(&self, kind: BlockKind, block: &Block) {
-        let counters = self.0.stats.of(kind);
+        let stats = &self.0.stats;
         if block.is_cached() {
-            counters.adds.add(1);
-            counters.bytes_written.add(block.len() as u64);
-        } else {
-            counters.add_failures.add(1);
+            stats.add(kind, |counters| &counters.adds, 1);
+            stats.add(kind, |counters| &counters.bytes_written, block.len() as u64);
+        } else if !self.0.is_disabled {
+            stats.add(kind, |counters| &counters.add_failures, 1);
         }
     }
 
@@ -190,8 +227,8 @@ impl BlockCache {
         self.0.primary.remove(key);
     }
 
-    /// Removes all of one file's blocks from both tiers. It walks the whole cache, a few entries in
-    /// each hold of a lock.
+    /// Removes all of one file's blocks from both tiers. The cost follows the number of blocks that
+    /// the file has in the cache.
     pub fn remove_file(&self, file: FileId) {
         let _removal = self.0.second.as_ref().map(|second| second.remove_file(file));
         self.0.primary.remove_file(file);
@@ -200,6 +237,15 @@ impl BlockCache {
     /// The counters, which are always on.
     pub fn stats(&self) -> BlockStats {
         self.0.stats.read()
+    }
+
+    /// Runs `load` for a block that is not to be cached, once for all who ask at the same time.
+    pub(super) fn load_outside<E>(
+        &self,
+        key: BlockKey,
+        load: impl FnOnce() -> Result<Bytes, E>,
+    ) -> Result<Bytes, E> {
+        self.0.outside_loads.get_or_init(Cache::for_loads_alone).try_get_or_insert_with(key, load)
     }
 
     pub(super) fn live_stats(&self) -> &LiveStats {

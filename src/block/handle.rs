@@ -6,41 +6,57 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 
+use super::BlockKey;
+use crate::Pinned;
+
 /// A block's bytes. If it is in the cache, it is pinned there until the last clone is dropped.
 #[derive(Clone)]
-pub struct Block {
-    bytes: Bytes,
-    pin: Option<Arc<dyn Send + Sync>>,
+pub struct Block(Holder);
+
+#[derive(Clone)]
+enum Holder {
+    OwnCache(Pinned<BlockKey, Bytes>),
+    Other { bytes: Bytes, pin: Option<Arc<dyn Send + Sync>> },
 }
 
 impl Block {
     /// For a [`PrimaryCache`](super::PrimaryCache): a block that it holds. `pin` is dropped with
     /// the block's last clone.
     pub fn cached(bytes: Bytes, pin: impl Send + Sync + 'static) -> Self {
-        Self { bytes, pin: Some(Arc::new(pin)) }
+        Self(Holder::Other { bytes, pin: Some(Arc::new(pin)) })
     }
 
     /// A block that is in no cache.
     pub fn uncached(bytes: Bytes) -> Self {
-        Self { bytes, pin: None }
+        Self(Holder::Other { bytes, pin: None })
+    }
+
+    #[inline]
+    pub(super) fn pinned(pin: Pinned<BlockKey, Bytes>) -> Self {
+        Self(Holder::OwnCache(pin))
     }
 
     /// Whether the block was in the cache when it was read, and so is charged there.
     pub fn is_cached(&self) -> bool {
-        self.pin.is_some()
+        !matches!(self.0, Holder::Other { pin: None, .. })
     }
 
     /// The bytes, with no copy. A clone of them does not pin the block.
+    #[inline]
     pub fn bytes(&self) -> &Bytes {
-        &self.bytes
+        match &self.0 {
+            Holder::OwnCache(pin) => pin,
+            Holder::Other { bytes, .. } => bytes,
+        }
     }
 }
 
 impl Deref for Block {
     type Target = [u8];
 
+    #[inline]
     fn deref(&self) -> &[u8] {
-        &self.bytes
+        self.bytes()
     }
 }
 

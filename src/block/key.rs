@@ -23,6 +23,11 @@ impl FileId {
         static NEXT: AtomicU64 = AtomicU64::new(0);
         Self { namespace: u64::MAX, number: NEXT.fetch_add(1, Relaxed) }
     }
+
+    /// A number that its blocks share, and those of few other files.
+    pub(super) fn family(self) -> u64 {
+        self.number ^ self.namespace.rotate_left(32)
+    }
 }
 
 /// The name of a block.

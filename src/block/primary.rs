@@ -3,7 +3,7 @@
 use bytes::Bytes;
 
 use super::{Block, BlockKey, Demoter, FileId};
-use crate::{Cache, InsertOptions, Pinned, Priority};
+use crate::{Cache, InsertOptions, Priority};
 
 /// A first tier of your own, for [`BlockCacheBuilder::build_on`](super::BlockCacheBuilder::build_on).
 pub trait PrimaryCache: Send + Sync + 'static {
@@ -28,18 +28,14 @@ pub trait PrimaryCache: Send + Sync + 'static {
 
 pub(super) struct OwnPrimary(pub(super) Cache<BlockKey, Bytes>);
 
-pub(super) fn pinned_block(pin: Pinned<BlockKey, Bytes>) -> Block {
-    Block::cached(Bytes::clone(&pin), pin)
-}
-
 impl PrimaryCache for OwnPrimary {
     fn get(&self, key: BlockKey) -> Option<Block> {
-        self.0.get_pinned(&key).map(pinned_block)
+        self.0.get_pinned(&key).map(Block::pinned)
     }
 
     fn insert(&self, key: BlockKey, bytes: Bytes, priority: Priority) -> Block {
         let pin = self.0.insert_pinned_with(key, bytes, InsertOptions::new().priority(priority));
-        pin.map_or_else(|refused| Block::uncached(refused.value), pinned_block)
+        pin.map_or_else(|refused| Block::uncached(refused.value), Block::pinned)
     }
 
     fn remove(&self, key: BlockKey) {
@@ -47,7 +43,7 @@ impl PrimaryCache for OwnPrimary {
     }
 
     fn remove_file(&self, file: FileId) {
-        self.0.retain(|key, _| key.file != file);
+        self.0.remove_family(file.family(), |key| key.file == file);
     }
 }
 

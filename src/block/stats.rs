@@ -2,10 +2,8 @@
 
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
-use crossbeam_utils::CachePadded;
-
 use super::BlockKind;
-use crate::telemetry::{Figure, Measured, Report};
+use crate::telemetry::{Counter, Figure, Measured, Report, Striped};
 
 crate::telemetry::counters! {
     /// The counters of one kind of block, or of all.
@@ -49,17 +47,30 @@ pub struct BlockStats {
 
 #[derive(Default)]
 pub(super) struct LiveStats {
-    kinds: [CachePadded<LiveCounters>; 4],
+    kinds: Striped<[LiveCounters; 4]>,
     pub(super) table_usage: AtomicU64,
 }
 
 impl LiveStats {
-    pub(super) fn of(&self, kind: BlockKind) -> &LiveCounters {
-        &self.kinds[kind as usize]
+    #[inline(always)]
+    pub(super) fn add(
+        &self,
+        kind: BlockKind,
+        pick: impl FnOnce(&LiveCounters) -> &Counter,
+        amount: u64,
+    ) {
+        self.kinds.add(|kinds| pick(&kinds[kind as usize]), amount);
+    }
+
+    fn by_kind(&self) -> [BlockCounters; 4] {
+        std::array::from_fn(|kind| {
+            let stripes = self.kinds.stripes().map(|kinds| kinds[kind].read());
+            stripes.fold(BlockCounters::default(), std::ops::Add::add)
+        })
     }
 
     pub(super) fn read(&self) -> BlockStats {
-        let kinds = self.kinds.each_ref().map(|kind| kind.read());
+        let kinds = self.by_kind();
         let [data, index, filter, compression_dictionary] = kinds;
         let (total, table_usage) =
             (data + index + filter + compression_dictionary, self.table_usage.load(Relaxed));
@@ -70,7 +81,7 @@ impl LiveStats {
 impl Measured for LiveStats {
     fn measure(&self, report: &mut Report<'_>) {
         for (kind, counters) in
-            ["data", "index", "filter", "compression_dictionary"].into_iter().zip(&self.kinds)
+            ["data", "index", "filter", "compression_dictionary"].into_iter().zip(self.by_kind())
         {
             counters.report("bellows_block", &[("kind", kind)], report);
         }

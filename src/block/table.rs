@@ -50,7 +50,7 @@ impl TableOptions {
     }
 
     /// Whether a table at level 0 pins them all, partitions included, while it is open. It is off by
-    /// default, and needs [`cache_index_and_filter_blocks`](Self::cache_index_and_filter_blocks).
+    /// default. It applies to those that go in the cache, which partitions always do.
     pub fn pin_l0_filter_and_index_blocks_in_cache(self, on: bool) -> Self {
         Self { pin_level_zero: on, ..self }
     }
@@ -141,19 +141,22 @@ impl TableBlocks {
         if placement == Placement::Cached {
             return table.cache.get_or_load(key, kind, options, load);
         }
-        if let Some(block) = table.held.read().get(&offset) {
-            return Ok(block.clone());
+        let held = || table.held.read().get(&offset).cloned();
+        if let Some(block) = held() {
+            return Ok(block);
         }
-        let block = match placement {
-            Placement::Outside => Block::uncached(load()?.into()),
-            _ => table.cache.get_or_load(key, kind, options.fill_cache(true), load)?,
-        };
+        if placement == Placement::Outside {
+            // It is held before the load ends, so a later reader finds either it or the load.
+            let load_and_hold = || match held() {
+                Some(block) => Ok(block),
+                None => Ok(table.hold(offset, &Block::uncached(load()?.into()))),
+            };
+            let bytes = table.cache.load_outside(key, || Ok(load_and_hold()?.bytes().clone()))?;
+            return Ok(table.hold(offset, &Block::uncached(bytes)));
+        }
+        let block = table.cache.get_or_load(key, kind, options.fill_cache(true), load)?;
         // One that a strict limit refused is not kept behind its back. The next read tries again.
-        Ok(if placement == Placement::Outside || block.is_cached() {
-            table.hold(offset, &block)
-        } else {
-            block
-        })
+        Ok(if block.is_cached() { table.hold(offset, &block) } else { block })
     }
 
     /// The bytes that this table holds outside the cache.
@@ -171,8 +174,7 @@ impl OpenTable {
         let TableOptions { cache_metadata, pin_level_zero, pin_top_level, .. } = self.options;
         match role {
             _ if kind == BlockKind::Data => Placement::Cached,
-            BlockRole::Partition(_) if !cache_metadata => Placement::Cached,
-            _ if !cache_metadata => Placement::Outside,
+            BlockRole::Whole(_) | BlockRole::TopLevel(_) if !cache_metadata => Placement::Outside,
             _ if pin_level_zero && self.level == 0 => Placement::Pinned,
             BlockRole::TopLevel(_) if pin_top_level => Placement::Pinned,
             _ => Placement::Cached,

@@ -2,8 +2,8 @@
 //!
 //! A block on its way between the tiers is in neither, so a removal would miss it. Each removal is
 //! therefore noted in a stripe, by key or by file, while it runs and with the time at which it
-//! ended. A block does not arrive if one of its stripes has seen a removal since its thread's
-//! operation began. A false alarm only loses a cached copy.
+//! ended. A block does not arrive if one of its stripes has seen a removal since it left the
+//! other tier. A false alarm only loses a cached copy.
 
 use std::cell::Cell;
 use std::fmt;
@@ -14,6 +14,7 @@ use bytes::Bytes;
 
 use super::{BlockKey, FileId};
 use crate::DefaultHashBuilder;
+use crate::cache::Demotion;
 use crate::sync::atomic::{AtomicU64, Ordering::SeqCst};
 use crate::sync::{Mutex, per_process, per_thread, real_or_model};
 
@@ -24,7 +25,8 @@ per_process! {
     static CLOCK: AtomicU64 = AtomicU64::new(0);
 }
 
-// When this thread last began an operation that can move blocks. An older time is only safer.
+// When this thread last began an operation on a first tier of the user's, which does not tell us when
+// it evicts. An older time is only safer.
 per_thread! {
     static BEGAN: Cell<u64> = Cell::new(0);
 }
@@ -157,6 +159,16 @@ impl Demoter {
         self.0.by_key.iter().for_each(|stripe| drop(stripe.lock()));
         self.0.tier.remove_file(file);
         removal
+    }
+}
+
+impl Demotion<BlockKey, Bytes> for Demoter {
+    fn now(&self) -> u64 {
+        CLOCK.load(SeqCst)
+    }
+
+    fn demote(&self, key: &BlockKey, bytes: &Bytes, since: u64) {
+        self.unless_removed_since(*key, since, |tier| tier.insert(*key, bytes));
     }
 }
 

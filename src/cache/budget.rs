@@ -5,7 +5,7 @@
 //! it inserts, within one shard, and then does not write here at all.
 
 use std::sync::OnceLock;
-use std::sync::atomic::{AtomicBool, AtomicI64 as Tally, AtomicU64};
+use std::sync::atomic::{AtomicBool, AtomicU64};
 
 use crossbeam_utils::CachePadded;
 
@@ -13,6 +13,7 @@ use crate::sync::Mutex;
 use crate::sync::atomic::AtomicI64;
 // Each figure is a counter that guards no other memory; the shards' locks order everything else.
 use crate::sync::atomic::Ordering::Relaxed;
+use crate::telemetry::{Counter, Striped};
 
 /// Larger capacities count as this, which keeps all sums in range.
 pub(super) const UNBOUNDED: u64 = 1 << 60;
@@ -73,9 +74,9 @@ pub(super) struct Budget {
     limits: [AtomicU64; 2],
     /// The part of what has been paid that no eviction can free: pins and external charges.
     held: CachePadded<[AtomicI64; 2]>,
-    /// The bytes of pinned entries that are still in the tables, by the stripe of the thread that
-    /// pinned or unpinned them. Eviction finds those by itself, so this only has to be close.
-    pinned_in_tables: OnceLock<Box<[CachePadded<Tally>]>>,
+    /// The bytes of pinned entries that are still in the tables. Eviction finds those by itself, so
+    /// this only has to be close.
+    pinned_in_tables: OnceLock<Striped<Counter>>,
     /// The external charges alone, for reporting.
     pub(super) external: AtomicU64,
     strict: AtomicBool,
@@ -130,20 +131,25 @@ impl Budget {
     }
 
     #[inline]
-    pub(super) fn note_pinned_in_table(&self, stripe: usize, stripes: usize, bytes: i64) {
-        let tallies = || (0..stripes).map(|_| CachePadded::default()).collect();
-        self.pinned_in_tables.get_or_init(tallies)[stripe].fetch_add(bytes, Relaxed);
+    pub(super) fn note_pinned_in_table(&self, bytes: i64) {
+        self.pinned_in_tables.get_or_init(Striped::default).add(|own| own, bytes as u64);
     }
 
     /// It reads a cache line for each stripe.
     pub(super) fn pinned_in_tables(&self) -> u64 {
-        let tallies = self.pinned_in_tables.get().into_iter().flatten();
-        tallies.map(|tally| tally.load(Relaxed)).sum::<i64>().max(0) as u64
+        let stripes = self.pinned_in_tables.get().into_iter().flat_map(Striped::stripes);
+        (stripes.map(Counter::get).fold(0, u64::wrapping_add) as i64).max(0) as u64
     }
 
     /// All bytes in pinned entries and external charges.
     pub(super) fn unevictable(&self) -> u64 {
         self.held(Unit::Bytes) + self.pinned_in_tables()
+    }
+
+    /// About how many entries are in the shards' tables.
+    #[inline]
+    pub(super) fn entries_in_tables(&self) -> u64 {
+        self.evictable_limit(Unit::Entries).saturating_add_signed(-self.room(Unit::Entries))
     }
 
     /// What is left of the limit for entries that can be evicted.
@@ -154,11 +160,13 @@ impl Budget {
 
     /// Marks `amount` as held. If `strict`, it refuses to hold more than the limit.
     pub(super) fn hold(&self, unit: Unit, amount: u64, strict: bool) -> bool {
-        let most = if strict && amount > 0 {
-            self.limit(unit) as i64 - self.pinned_in_tables() as i64
-        } else {
-            i64::MAX
-        };
+        self.hold_within(unit, amount, (strict && amount > 0).then(|| self.limit(unit)))
+    }
+
+    /// Marks `amount` as held, unless all that cannot be evicted would then exceed `limit`.
+    pub(super) fn hold_within(&self, unit: Unit, amount: u64, limit: Option<u64>) -> bool {
+        let most = |limit: u64| limit.min(UNBOUNDED) as i64 - self.pinned_in_tables() as i64;
+        let most = limit.map_or(i64::MAX, most);
         let more = |held: i64| held.checked_add_unsigned(amount).filter(|&sum| sum <= most);
         self.held[unit as usize].fetch_update(Relaxed, Relaxed, more).is_ok()
     }

@@ -5,7 +5,7 @@ use std::hash::{BuildHasher, Hash};
 use std::time::Duration;
 
 use super::Cache;
-use super::departures::{Hooks, Listener};
+use super::departures::{Extras, Hooks, Listener};
 use super::expiry::Lifetime;
 use super::hasher::DefaultHashBuilder;
 use super::options::Options;
@@ -31,6 +31,7 @@ pub struct CacheBuilder<K, V, S = DefaultHashBuilder, W = ByWeigh> {
     compact_value: Option<CompactValue<V>>,
     lifetime: Option<Lifetime<K, V>>,
     listener: Option<Box<Listener<K, V>>>,
+    pub(crate) extras: Extras<K, V>,
 }
 
 impl<K, V> CacheBuilder<K, V> {
@@ -42,6 +43,7 @@ impl<K, V> CacheBuilder<K, V> {
             compact_value: None,
             lifetime: None,
             listener: None,
+            extras: Extras { family_of: None, demotion: None },
         }
     }
 }
@@ -240,8 +242,8 @@ impl<K, V, S, W> CacheBuilder<K, V, S, W> {
     /// Hashes keys with `hasher` in place of the randomly seeded default.
     #[doc(alias = "build_with_hasher")]
     pub fn hasher<H: BuildHasher>(self, hasher: H) -> CacheBuilder<K, V, H, W> {
-        let Self { options, weigher, compact_value, lifetime, listener, .. } = self;
-        CacheBuilder { options, hasher, weigher, compact_value, lifetime, listener }
+        let Self { options, weigher, compact_value, lifetime, listener, extras, .. } = self;
+        CacheBuilder { options, hasher, weigher, compact_value, lifetime, listener, extras }
     }
 
     /// Weighs entries with `weigher` in place of [`Weigh`](crate::Weigh). It returns the heap bytes
@@ -285,8 +287,8 @@ impl<K, V, S, W> CacheBuilder<K, V, S, W> {
     }
 
     fn weighed_by<Other>(self, weigher: Other) -> CacheBuilder<K, V, S, Other> {
-        let Self { options, hasher, compact_value, lifetime, listener, .. } = self;
-        CacheBuilder { options, hasher, weigher, compact_value, lifetime, listener }
+        let Self { options, hasher, compact_value, lifetime, listener, extras, .. } = self;
+        CacheBuilder { options, hasher, weigher, compact_value, lifetime, listener, extras }
     }
 
     /// Builds the cache, and registers it with its governor if it has one.
@@ -302,9 +304,9 @@ impl<K, V, S, W> CacheBuilder<K, V, S, W> {
         S: BuildHasher + Send + Sync + 'static,
         W: Weigher<K, V> + 'static,
     {
-        let Self { options, hasher, weigher, compact_value, lifetime, listener } = self;
+        let Self { options, hasher, weigher, compact_value, lifetime, listener, extras } = self;
         let scales = Scales::new(Box::new(weigher), compact_value)?;
-        Cache::launch(&options, hasher, Hooks::new(scales, lifetime, listener))
+        Cache::launch(&options, hasher, Hooks::new(scales, lifetime, listener, extras))
     }
 }
 

@@ -10,7 +10,9 @@ use equivalent::Equivalent;
 
 use super::Cache;
 use super::core::Core;
+use super::departures::Departures;
 use super::hasher::DefaultHashBuilder;
+use super::locked::Locked;
 use super::lookup::Place;
 use super::shard::Shard;
 use super::stats::RemovalCause;
@@ -142,6 +144,33 @@ impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
                 }
                 shard.trim_after_removal();
             });
+        }
+    }
+
+    /// Removes the keys of `family` that `is_wanted` picks, and overtakes their loads. The cost
+    /// follows the size of the family.
+    pub(crate) fn remove_family(&self, family: u64, is_wanted: impl Fn(&K) -> bool) {
+        /// Entries removed in one hold of a lock.
+        const BATCH: usize = 256;
+        let core = &*self.core;
+        let remove_batch = |shard: &mut Locked<'_, K, V, S>, gone: &mut Departures<'_, K, V>| {
+            shard.overtake_loads(&is_wanted, gone);
+            let parked = shard.pins.0.keys().map(|&key| Place::Pinned(key));
+            let places = shard.families.candidates(family).map(Place::Slot).chain(parked);
+            let wanted = places.filter(|&place| is_wanted(&shard.entry(place).0));
+            let batch = Vec::from_iter(wanted.take(BATCH));
+            for &place in &batch {
+                let hash = core.hash(&shard.entry(place).0);
+                gone.push_any(
+                    shard.take(place, hash, RemovalCause::Removed),
+                    RemovalCause::Removed,
+                );
+            }
+            shard.trim_after_removal();
+            batch.len()
+        };
+        for index in 0..core.shards.len() {
+            while core.change(index, remove_batch) == BATCH {}
         }
     }
 

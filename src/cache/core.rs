@@ -21,6 +21,7 @@ use super::record::Home;
 use super::shard::Shard;
 use super::signpost::Signpost;
 use super::stats::{RemovalCause, Stats};
+use super::table::Table;
 use crate::allocator::Section;
 use crate::governor::Pool;
 use crate::heap::Space;
@@ -46,9 +47,13 @@ pub(super) struct Core<K, V, S> {
     pub(super) bytes_cut: AtomicU64,
     /// Lookups must lock their shard, for the policy's sake or for injection.
     pub(super) lookups_lock: bool,
+    /// No fixed pool counts its inserts, no priority pool takes them, and its entries are not boxed.
+    pub(super) allows_swaps: bool,
     pub(super) budget: Budget,
     /// What each shard could give up, as of its last unlock. Only hints for choosing a donor.
-    sizes: Box<[CachePadded<[AtomicU64; 2]>]>,
+    sizes: Box<[CachePadded<Hints>]>,
+    /// The weight in the high-priority pools of all shards. It is only a hint.
+    pub(super) high_pool: CachePadded<AtomicU64>,
     pub(super) signposts: Box<[Signpost]>,
     pub(super) metering: Metering,
     /// The arrays of a shard with one entry, by the variant of its layout.
@@ -61,6 +66,12 @@ pub(super) struct Core<K, V, S> {
     pub(super) name: Box<str>,
     /// For its records to find it by.
     pub(super) this: Weak<dyn Home<(K, V)>>,
+}
+
+#[derive(Default)]
+struct Hints {
+    cost: [AtomicU64; 2],
+    on_probation: AtomicU64,
 }
 
 /// The checked settings that do not depend on the types.
@@ -94,10 +105,14 @@ impl<K, V, S> Core<K, V, S> {
         Self {
             sizes: shards.clone().map(|_| CachePadded::default()).collect(),
             signposts: shards.clone().map(|_| Signpost::default()).collect(),
-            shards: ShardLocks::new(shards.map(|_| Shard::new(metering))),
+            shards: ShardLocks::new(shards.map(|_| Shard::new(metering, hooks.extras.family_of))),
+            high_pool: CachePadded::default(),
             hasher,
             shard_bits,
             lookups_lock,
+            allows_swaps: fixed_pool.is_none()
+                && metering.policy.pools.low_ratio == 0.0
+                && !Table::<(K, V)>::BOXED,
             observers: Observers::new(metering.policy, lookups_lock, curve_half_life),
             refused: 0.into(),
             bytes_cut: 0.into(),
@@ -145,8 +160,20 @@ impl<K, V, S> Core<K, V, S> {
         change: impl FnOnce(&mut Locked<'_, K, V, S>, &mut Departures<'_, K, V>) -> R,
         unlocked: impl FnOnce(&R),
     ) -> R {
+        self.change_locked(Locked::new(self, index), change, unlocked)
+    }
+
+    /// [`change_then`](Self::change_then) for a shard that is locked already.
+    #[inline]
+    pub(super) fn change_locked<R>(
+        &self,
+        locked: Locked<'_, K, V, S>,
+        change: impl FnOnce(&mut Locked<'_, K, V, S>, &mut Departures<'_, K, V>) -> R,
+        unlocked: impl FnOnce(&R),
+    ) -> R {
+        // In this order, so that a panic unlocks the shard before it drops any value.
         let mut gone = self.departures();
-        let mut shard = Locked::new(self, index);
+        let mut shard = locked;
         let result = change(&mut shard, &mut gone);
         let is_due = |pool: &&Pool| {
             shard.counters.offered > pool.capacity() >> (self.shard_bits + OFFER_SHIFT)
@@ -175,21 +202,30 @@ impl<K, V, S> Core<K, V, S> {
 
     pub(super) fn publish_size(&self, index: usize, size: Cost) {
         for unit in Unit::BOTH {
-            self.sizes[index][unit as usize].store(size.of(unit), Relaxed);
+            self.sizes[index].cost[unit as usize].store(size.of(unit), Relaxed);
         }
     }
 
-    /// The bytes that one shard held when it was last unlocked.
-    pub(super) fn size_hint(&self, index: usize) -> u64 {
-        self.sizes[index][Unit::Bytes as usize].load(Relaxed)
+    pub(super) fn publish_probation(&self, index: usize, weight: u64) {
+        self.sizes[index].on_probation.store(weight, Relaxed);
     }
 
-    /// The shard that holds most and how much, among those that hold anything.
+    pub(super) fn probation_hint(&self, index: usize) -> u64 {
+        self.sizes[index].on_probation.load(Relaxed)
+    }
+
+    /// What one shard held when it was last unlocked.
+    pub(super) fn size_hint(&self, index: usize) -> Cost {
+        let [bytes, entries] = self.sizes[index].cost.each_ref().map(|size| size.load(Relaxed));
+        Cost { bytes, entries }
+    }
+
+    /// The shard with most entries and their number, among those that hold any of `unit`.
     pub(super) fn fullest(&self, unit: Unit, except: Option<usize>) -> Option<(usize, u64)> {
-        let size = |hints: &[AtomicU64; 2], unit: Unit| hints[unit as usize].load(Relaxed);
-        let others = self.sizes.iter().enumerate().filter(|(index, _)| Some(*index) != except);
-        let sizes = others.map(|(index, hints)| (index, size(hints, unit)));
-        sizes.filter(|&(_, size)| size > 0).max_by_key(|&(_, size)| size)
+        let others = (0..self.sizes.len()).filter(|&index| Some(index) != except);
+        let sizes = others.map(|index| (index, self.size_hint(index)));
+        let holders = sizes.filter(|(_, size)| size.of(unit) > 0);
+        holders.map(|(index, size)| (index, size.entries)).max_by_key(|&(_, entries)| entries)
     }
 
     /// Empties the cache, one shard at a time.

@@ -13,6 +13,7 @@ use smallvec::SmallVec;
 
 use super::budget::Budget;
 use super::expiry::Lifetime;
+use super::families::FamilyOf;
 use super::flight::{Flight, Outcome};
 use super::record::Hold;
 use super::stats::RemovalCause;
@@ -31,11 +32,26 @@ pub(super) type Listener<K, V> = dyn Fn(&K, &V, RemovalCause) + Send + Sync;
 /// An entry, and the cause that the listener has yet to hear.
 type Farewell<K, V> = (Leaver<K, V>, Option<RemovalCause>);
 
+/// Takes the entries that are evicted for room.
+pub(crate) trait Demotion<K, V>: Send + Sync {
+    /// Called under the shard's lock, when an eviction begins.
+    fn now(&self) -> u64;
+    /// Called with no lock held. The entry was still in the cache at the time `since`.
+    fn demote(&self, key: &K, value: &V, since: u64);
+}
+
+/// What only the caches of this crate that build on `Cache` can ask for.
+pub(crate) struct Extras<K, V> {
+    pub(crate) family_of: Option<FamilyOf<K>>,
+    pub(crate) demotion: Option<Box<dyn Demotion<K, V>>>,
+}
+
 /// The user's code that the cache calls.
 pub(super) struct Hooks<K, V> {
     pub(super) scales: Scales<K, V>,
     pub(super) lifetime: Option<Lifetime<K, V>>,
     listener: Option<Box<Listener<K, V>>>,
+    pub(super) extras: Extras<K, V>,
     /// For each thread that is too deep in those, what it has yet to see off.
     backlog: Mutex<BTreeMap<usize, Vec<Farewell<K, V>>>>,
 }
@@ -45,8 +61,15 @@ impl<K, V> Hooks<K, V> {
         scales: Scales<K, V>,
         lifetime: Option<Lifetime<K, V>>,
         listener: Option<Box<Listener<K, V>>>,
+        extras: Extras<K, V>,
     ) -> Self {
-        Self { scales, lifetime, listener, backlog: Mutex::default() }
+        Self { scales, lifetime, listener, extras, backlog: Mutex::default() }
+    }
+
+    /// Whether anything is to be done about an entry that has left.
+    #[inline(always)]
+    pub(super) fn has_farewells(&self) -> bool {
+        std::mem::needs_drop::<(K, V)>() || self.listener.is_some()
     }
 }
 
@@ -84,23 +107,28 @@ pub(super) struct Departures<'a, K, V> {
     /// The first panic of a destructor or the listener. It is raised again once the work is done,
     /// so that one bad value neither cuts a shrink short nor, with a second, aborts the process.
     panic: Option<Box<dyn Any + Send>>,
+    /// By the clock of the [`Demotion`], when the first of those waiting was evicted.
+    since: Option<u64>,
 }
 
 impl<'a, K, V> Departures<'a, K, V> {
     #[inline]
     pub(super) fn new(hooks: &'a Hooks<K, V>, budget: &'a Budget) -> Self {
-        Self { hooks, budget, waiting: SmallVec::new(), panic: None }
+        Self { hooks, budget, waiting: SmallVec::new(), panic: None, since: None }
     }
 
     #[inline]
     pub(super) fn push(&mut self, entry: (K, V), cause: RemovalCause) {
-        if std::mem::needs_drop::<(K, V)>() || self.hooks.listener.is_some() {
+        if self.hooks.has_farewells() {
             self.push_any(Leaver::Owned(entry), cause);
         }
     }
 
     #[inline]
     pub(super) fn push_any(&mut self, leaver: Leaver<K, V>, cause: RemovalCause) {
+        if let Some(demotion) = &self.hooks.extras.demotion {
+            self.since.get_or_insert_with(|| demotion.now());
+        }
         self.waiting.push(Departure::Entry((leaver, Some(cause))));
     }
 
@@ -176,6 +204,7 @@ impl<'a, K, V> Departures<'a, K, V> {
                 this.see_off_in_turn(postponed);
             }
         });
+        self.since = None;
     }
 
     /// Runs `work`, which does not unwind, one level deeper, and tells it if that is too deep.
@@ -209,6 +238,13 @@ impl<'a, K, V> Departures<'a, K, V> {
     fn announce(&mut self, (key, value): &(K, V), cause: RemovalCause) {
         if let Some(listener) = &self.hooks.listener {
             self.guarded(|| listener(key, value, cause));
+        }
+        // Under memory pressure the point is to free memory, not to move it.
+        if let Some(demotion) = &self.hooks.extras.demotion
+            && cause == RemovalCause::Capacity
+        {
+            let since = self.since.unwrap_or(0);
+            self.guarded(|| demotion.demote(key, value, since));
         }
     }
 

@@ -2,14 +2,16 @@
 
 use std::fmt;
 use std::hash::{BuildHasher, Hash};
-use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, Weak};
 
 use bytesize::ByteSize;
 
 use super::Cache;
 use super::budget::{Budget, Cost, Unit};
 use super::core::Core;
+use super::handle::Owner;
+use crate::governor::Registration;
 
 /// No memory is this large, and the budget's sums stay in range below it.
 const MOST: u64 = 1 << 56;
@@ -18,6 +20,7 @@ const MOST: u64 = 1 << 56;
 #[must_use = "the charge ends when this is dropped"]
 pub struct ExternalCharge {
     cache: Arc<dyn Chargeable>,
+    owner: Weak<dyn Registered>,
     bytes: u64,
 }
 
@@ -53,6 +56,19 @@ where
     }
 }
 
+trait Registered: Send + Sync {
+    fn registration(&self) -> Option<&Registration>;
+}
+
+impl<K, V, S> Registered for Owner<K, V, S>
+where
+    Self: Send + Sync,
+{
+    fn registration(&self) -> Option<&Registration> {
+        self.registration.as_ref()
+    }
+}
+
 impl ExternalCharge {
     /// The bytes charged.
     pub fn size(&self) -> u64 {
@@ -62,19 +78,34 @@ impl ExternalCharge {
     /// Charges `bytes` more, and evicts for them before returning.
     ///
     /// # Errors
-    /// Under a strict limit, if they would not fit with everything unpinned evicted. The charge is
+    /// Under a strict limit, if they would not fit with everything unpinned evicted. For an elastic
+    /// cache that includes the entries of the caches that it shares a budget with. The charge is
     /// then unchanged, and nothing was evicted.
     pub fn grow(&mut self, bytes: u64) -> Result<(), ChargeError> {
-        let budget = self.cache.budget();
+        let (budget, owner) = (self.cache.budget(), self.owner.upgrade());
         let held = budget.unevictable();
-        if bytes > MOST.saturating_sub(held) || !budget.hold(Unit::Bytes, bytes, budget.is_strict())
+        let exceeds_grant = bytes > budget.limit(Unit::Bytes).saturating_sub(held);
+        let host = owner.as_ref().and_then(|owner| owner.registration()).filter(|_| exceeds_grant);
+        let within_reach = host.map_or(0, |host| host.attainable().min(budget.bounds().max_size));
+        let limit = budget.limit(Unit::Bytes).max(within_reach);
+        let strict_limit = (budget.is_strict() && bytes > 0).then_some(limit);
+        if bytes > MOST.saturating_sub(held)
+            || !budget.hold_within(Unit::Bytes, bytes, strict_limit)
         {
-            let available = budget.limit(Unit::Bytes).min(MOST).saturating_sub(held);
+            let available = limit.min(MOST).saturating_sub(held);
             return Err(ChargeError { requested: bytes, available });
         }
         budget.external.fetch_add(bytes, Relaxed);
         budget.refund(Unit::Bytes, -(bytes as i64));
         self.bytes += bytes;
+        if let Some(host) = host {
+            // The next division grants at least this, and takes it from the other caches.
+            let Ok(()) = budget.rebound(|bounds| {
+                bounds.granted = bounds.granted.max(within_reach.min(held + bytes));
+                Ok::<(), std::convert::Infallible>(())
+            });
+            host.reconsider();
+        }
         self.cache.evict_for(bytes);
         Ok(())
     }
@@ -121,7 +152,8 @@ impl<K, V, S> Cache<K, V, S> {
         V: Send + Sync + 'static,
         S: BuildHasher + Send + Sync + 'static,
     {
-        let mut charge = ExternalCharge { cache: self.core.clone(), bytes: 0 };
+        let owner = Arc::<Owner<K, V, S>>::downgrade(&self.owner);
+        let mut charge = ExternalCharge { cache: self.core.clone(), owner, bytes: 0 };
         charge.grow(bytes).map(|()| charge)
     }
 

@@ -51,7 +51,7 @@ pub struct Cache<K, V, S = DefaultHashBuilder> {
 /// Held by handles alone. The governor holds the core too, and must not be left to drop its values.
 pub(super) struct Owner<K, V, S> {
     pub(super) core: Arc<Core<K, V, S>>,
-    registration: Option<Registration>,
+    pub(super) registration: Option<Registration>,
 }
 
 impl<K, V, S> Drop for Owner<K, V, S> {
@@ -77,6 +77,16 @@ impl<K, V> Cache<K, V> {
         Self::builder().max_entries(entries).unweighed().build().expect("any number is valid")
     }
 
+    /// One that stores nothing and publishes no metrics.
+    pub(crate) fn for_loads_alone() -> Self
+    where
+        K: Hash + Eq + Send + Sync + 'static,
+        V: Send + Sync + 'static,
+    {
+        let builder = CacheBuilder::new(Options { is_real: false, ..Options::default() });
+        builder.max_entries(0).unweighed().build().expect("the settings are constant")
+    }
+
     /// The default settings, to be changed and built.
     pub fn builder() -> CacheBuilder<K, V> {
         CacheBuilder::new(Options::default())
@@ -90,7 +100,8 @@ where
     S: BuildHasher + Send + Sync + 'static,
 {
     pub(super) fn launch(options: &Options, hasher: S, hooks: Hooks<K, V>) -> Result<Self, Error> {
-        let blueprint = options.check()?;
+        let mut blueprint = options.check()?;
+        blueprint.metering.has_families = hooks.extras.family_of.is_some();
         let core = Arc::<Core<K, V, S>>::new_cyclic(|this| {
             Core::new(blueprint, hasher, hooks, this.clone())
         });

@@ -58,6 +58,7 @@ impl Layout {
             | usize::from(self.has_records) << 2
     }
 
+    #[inline]
     pub(super) fn slots(self) -> usize {
         self.groups * LANES
     }
@@ -90,6 +91,7 @@ pub(super) struct Metering {
     pub(super) idles: bool,
     /// Entries are reloaded at some age.
     pub(super) refreshes: bool,
+    pub(super) has_families: bool,
     pub(super) disposal: OldArrays,
 }
 
@@ -123,6 +125,7 @@ impl Metering {
             .chain(Evictor::allocations(self.policy.policy, layout.slots()))
             .chain([
                 weights,
+                if self.has_families { super::families::bytes(layout.groups) } else { 0 },
                 if layout.has_records { layout.slots() * size_of::<usize>() } else { 0 },
             ])
             .chain(Timers::lengths(layout, self).map(|len| len * size_of::<Time>()));

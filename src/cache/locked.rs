@@ -2,24 +2,28 @@
 
 use std::hash::{BuildHasher, Hash};
 use std::ops::{Deref, DerefMut};
+use std::sync::atomic::Ordering::Relaxed;
 
 use super::budget::{Cost, Unit};
 use super::core::Core;
 use super::departures::Departures;
 use super::layout::Layout;
 use super::lock::WriteGuard;
-use super::shard::{Shard, Terms};
+use super::shard::{Allotment, Shard, Terms};
 use super::stats::RemovalCause;
 use super::table::Table;
 use super::timers::Time;
 use crate::allocator::is_governor;
 use crate::memory::jemalloc;
-use crate::policy::{Mark, Slot};
+use crate::policy::{Mark, Part, Slot};
 
 /// How much smaller than its table a shard must be before the table shrinks, in percent. Eviction
 /// is out to free memory; after a removal the entries may well come back.
 const SLACK_AFTER_EVICTION: usize = 20;
 const SLACK_AFTER_REMOVAL: usize = 150;
+
+/// Other shards ask what is on probation only where all are far smaller than this.
+const MOST_ENTRIES_SEARCHED: usize = 256;
 
 /// Exclusive access to one shard.
 ///
@@ -32,6 +36,7 @@ pub(super) struct Locked<'a, K, V, S> {
     paid: Cost,
     /// What the rest of the cache knows of this shard.
     published: (Cost, Time),
+    published_high_pool: u64,
     /// Read once at most, so that one operation sees one time.
     now: Option<Time>,
 }
@@ -48,17 +53,23 @@ impl<'a, K, V, S> Locked<'a, K, V, S> {
     }
 
     #[inline]
-    fn holding(
+    pub(super) fn holding(
         core: &'a Core<K, V, S>,
         index: usize,
         mut shard: WriteGuard<'a, Shard<K, V>>,
     ) -> Self {
         let unit = if core.metering.by_count { Unit::Entries } else { Unit::Bytes };
-        shard.entries.share = core.budget.limit(unit) >> core.shard_bits;
+        let (limit, published_high_pool) =
+            (core.budget.limit(unit), shard.evictor.high_pool_weight());
+        shard.entries.allotment = Allotment {
+            whole: limit,
+            share: limit >> core.shard_bits,
+            in_other_high_pools: core.high_pool.load(Relaxed).saturating_sub(published_high_pool),
+        };
         shard.entries.tuning = core.observers.tuning();
         let cost = shard.cost();
         let published = (cost, shard.entries.timers.earliest());
-        Self { core, index, shard, paid: cost, published, now: None }
+        Self { core, index, shard, paid: cost, published, published_high_pool, now: None }
     }
 
     /// What has been paid for and is not in use.
@@ -70,7 +81,7 @@ impl<'a, K, V, S> Locked<'a, K, V, S> {
     /// Tells the governor that what has been freed under this lock was freed for it.
     pub(super) fn count_as_cut(&self) {
         let bytes = self.surplus(Unit::Bytes).max(0) as u64;
-        self.core.bytes_cut.fetch_add(bytes, std::sync::atomic::Ordering::Relaxed);
+        self.core.bytes_cut.fetch_add(bytes, Relaxed);
     }
 
     /// Makes sure that `extra` is paid for, or tells which unit is short and by how much.
@@ -143,10 +154,19 @@ impl<'a, K, V, S> Locked<'a, K, V, S> {
         if self.paid != self.published.0 {
             self.core.publish_size(self.index, self.paid);
         }
+        if self.len() < MOST_ENTRIES_SEARCHED {
+            self.core.publish_probation(self.index, self.evictor.probation_weight());
+        }
         if earliest != self.published.1 {
             self.core.expiry.publish(self.index, earliest);
         }
         self.published = (self.paid, earliest);
+        let high_pool = self.evictor.high_pool_weight();
+        let change =
+            high_pool.wrapping_sub(std::mem::replace(&mut self.published_high_pool, high_pool));
+        if change != 0 {
+            self.core.high_pool.fetch_add(change, Relaxed);
+        }
     }
 
     /// Adds an entry that room has been made for, in the cache's own pages if it has any.
@@ -204,15 +224,29 @@ impl<K: Hash, V, S: BuildHasher> Locked<'_, K, V, S> {
         }
         let shard = &mut *self.shard;
         let Some(slot) = shard.evictor.victim(&shard.entries) else { return false };
+        self.evict(slot, cause, gone);
+        true
+    }
+
+    /// Evicts an entry that is not in use from one `part` of the policy, if there is one.
+    pub(super) fn evict_cold(&mut self, part: Part, gone: &mut Departures<'_, K, V>) -> bool {
+        let shard = &mut *self.shard;
+        let Some(slot) = shard.evictor.cold_entry(&shard.entries, part) else { return false };
+        self.evict(slot, RemovalCause::Capacity, gone);
+        self.trim_after_eviction();
+        true
+    }
+
+    #[inline(always)]
+    fn evict(&mut self, slot: Slot, cause: RemovalCause, gone: &mut Departures<'_, K, V>) {
         if self.park_if_pinned(slot).is_some() {
-            return true;
+            return;
         }
         let shard = &mut *self.shard;
         let (key, value) = shard.table().get(slot);
         self.core.hooks.scales.expect(value);
         let hash = self.core.hash(key);
         gone.push(shard.remove(slot, hash, cause), cause);
-        true
     }
 
     /// Evicts `most` entries at most, until `amount` is free. Returns whether any went.

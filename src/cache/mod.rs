@@ -11,6 +11,7 @@ mod departures;
 mod engine;
 mod expiry;
 mod external;
+mod families;
 mod flight;
 mod forward;
 mod group;
@@ -36,6 +37,7 @@ mod signpost;
 pub(crate) mod simulate;
 mod stats;
 mod store;
+mod swap;
 mod table;
 #[cfg(test)]
 mod tests;
@@ -46,6 +48,7 @@ mod weak;
 
 pub use builder::CacheBuilder;
 pub use bulk::Iter;
+pub(crate) use departures::Demotion;
 pub use external::{ChargeError, ExternalCharge};
 pub(crate) use forward::forward_settings;
 pub use handle::Cache;

@@ -4,7 +4,7 @@
 //! being tracked, a reader also does that now and then, since there may be no writers. Nobody waits
 //! for the shadows' lock: if it is taken, its holder is doing the work.
 
-use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU16, AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
@@ -28,6 +28,8 @@ const CONTEST_HALF_LIFE: Duration = Duration::from_secs(2);
 const CONTEST_RATE: f64 = 1.0 / 8.0;
 /// The race's shadows are not charged, so they are kept to this part of the capacity.
 const RACE_DIVISOR: f64 = 64.0;
+/// A cache that stays emptier than this needs no race. Shadows that began later would lag behind.
+const RACE_BEGINS: f64 = 1.0 / 32.0;
 /// The shadows follow the cache's size after this many inserts into one shard, or sampled events.
 const FOLLOW_EVERY: u64 = 1024;
 
@@ -39,7 +41,7 @@ pub(super) struct Observers {
     sampled_below: AtomicU64,
     /// The part of the sample that the shadows want.
     shadowed_below: AtomicU64,
-    tuning: AtomicU8,
+    tuning: AtomicU16,
     has_curve: AtomicBool,
     has_simulations: AtomicBool,
     lookups_lock: bool,
@@ -103,7 +105,7 @@ impl Observers {
             detour_below: if lookups_lock { ALL_KEYS } else { 0 }.into(),
             sampled_below: 0.into(),
             shadowed_below: 0.into(),
-            tuning: Tuning::default().0.into(),
+            tuning: Tuning::default().pack().into(),
             has_curve: half_life.is_some().into(),
             has_simulations: false.into(),
             lookups_lock,
@@ -125,7 +127,7 @@ impl Observers {
 
     #[inline]
     pub(super) fn tuning(&self) -> Tuning {
-        Tuning(self.tuning.load(Relaxed))
+        Tuning::unpack(self.tuning.load(Relaxed))
     }
 
     pub(super) fn change_simulations(&self, change: impl FnOnce(&mut Vec<Arc<Simulation>>)) {
@@ -186,7 +188,7 @@ impl Observers {
         if let Some(leader) =
             race.as_ref().map(|race| race.leader()).filter(|&new| new != self.tuning())
         {
-            self.tuning.store(leader.0, Relaxed);
+            self.tuning.store(leader.pack(), Relaxed);
         }
     }
 }
@@ -244,8 +246,10 @@ impl<K, V, S> Core<K, V, S> {
         let Some(mut shadows) = self.observers.shadows.try_lock() else { return };
         let [bytes, entries] =
             [Unit::Bytes, Unit::Entries].map(|unit| self.budget.used(unit) as f64);
-        let is_typical =
-            entries > 64.0 * self.shards.len() as f64 && self.budget.held(Unit::Bytes) == 0;
+        // Under a bound on entries, the mean must be that of the events, or shadows hold too many.
+        let is_typical = entries > 64.0 * self.shards.len() as f64
+            && self.budget.held(Unit::Bytes) == 0
+            && !self.metering.by_count;
         let (old, seen) =
             (shadows.entry_bytes, if is_typical { bytes / entries } else { in_one_shard as f64 });
         shadows.entry_bytes = if old == 0.0 { seen } else { old + (seen - old) / 4.0 }.max(1.0);
@@ -268,6 +272,9 @@ impl<K, V, S> Core<K, V, S> {
             let [misses, hits] =
                 [0, 1].map(|outcome| tally[outcome].saturating_sub(before[outcome]));
             let half_lives = now.saturating_sub(then) as f64 / nanos(curve.half_life) as f64;
+            if self.budget.room(Unit::Bytes) < (size / 32) as i64 {
+                curve.shadows.calibrate(size, misses + hits, misses);
+            }
             curve.shadows.advance(size, misses + hits, misses, (-half_lives).exp2());
             let size = size.max(curve.fair_share.min(by_entries));
             curve.shadows.follow(size, entry_bytes, observers.tuning());
@@ -283,14 +290,15 @@ impl<K, V, S> Core<K, V, S> {
         }
     }
 
-    /// Starts the race once the cache is a quarter full, and returns the threshold of its sample.
+    /// Starts the race once the cache begins to fill, and returns the threshold of its sample.
     fn follow_with_race(&self, shadows: &mut Shadows, size: u64) -> u64 {
         let spare_bytes = self.budget.limit(Unit::Bytes) as f64 / RACE_DIVISOR;
         let has_begun = || {
             shadows.race.is_some()
-                || self.budget.used(Unit::Entries) as f64 * shadows.entry_bytes * 4.0 >= size as f64
+                || self.budget.used(Unit::Entries) as f64 * shadows.entry_bytes
+                    >= size as f64 * RACE_BEGINS
         };
-        match Race::rate(size as f64 / shadows.entry_bytes, spare_bytes) {
+        match Race::rate(shadows.race.as_deref(), size as f64 / shadows.entry_bytes, spare_bytes) {
             Some(rate) if shadows.policy.policy == Policy::Adaptive && has_begun() => {
                 let race = shadows.race.get_or_insert_with(|| Box::new(Race::new(shadows.policy)));
                 race.follow(size, rate);

@@ -139,6 +139,7 @@ impl Options {
                 by_count,
                 idles: time_to_idle.is_some(),
                 refreshes: refresh_after.is_some(),
+                has_families: false,
                 disposal: if governor.is_some() {
                     OldArrays::Freed
                 } else {

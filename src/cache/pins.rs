@@ -72,7 +72,7 @@ where
     S: BuildHasher + Send + Sync + 'static,
 {
     fn note_pinned(&self, bytes: i64) {
-        self.budget.note_pinned_in_table(self.shards.own_stripe(), self.shards.stripes(), bytes);
+        self.budget.note_pinned_in_table(bytes);
     }
 
     fn release(self: Arc<Self>, hold: Hold<(K, V)>) {

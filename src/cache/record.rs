@@ -10,6 +10,7 @@ use std::mem::ManuallyDrop;
 use std::ptr::NonNull;
 use std::sync::Arc;
 
+use crate::memory::prefetch;
 use crate::sync::Witness;
 use crate::sync::atomic::AtomicUsize;
 use crate::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
@@ -27,8 +28,8 @@ pub(super) trait Home<T>: Send + Sync {
     fn release(self: Arc<Self>, hold: Hold<T>);
 }
 
-/// The word comes first, so that it shares a cache line with the key.
-#[repr(C)]
+/// The word comes first, so that it shares a cache line with the key and the start of the value.
+#[repr(C, align(64))]
 pub(super) struct Record<T> {
     /// Each hold's last read comes before its Release here, and whoever then changes or frees the
     /// entry has seen that with Acquire.
@@ -73,6 +74,13 @@ impl<T> Anchor<T> {
     pub(super) fn record(&self) -> &Record<T> {
         // SAFETY: by the invariant it is alive, and it changes only through `&mut self`.
         unsafe { self.0.as_ref() }
+    }
+
+    /// Starts to fetch both ends of the record.
+    #[inline(always)]
+    pub(super) fn prefetch(&self) {
+        let first = self.0.as_ptr().cast::<u8>().cast_const();
+        [first, first.wrapping_add(size_of::<Record<T>>() - 1)].into_iter().for_each(prefetch);
     }
 
     #[inline]

@@ -1,7 +1,10 @@
 //! Making room for one more entry.
 //!
-//! A shard evicts its own entries, unless it holds less than its share: then the fullest shard
-//! gives way. All this happens under the first shard's lock, so an insert is atomic. A second shard
+//! Hashing sends each shard an equal share of the new keys, so shards with as many entries keep them
+//! equally long, whatever their sizes. A shard therefore evicts its own entries unless it has fewer
+//! than the average, and then the shard with most gives way.
+//!
+//! All this happens under the first shard's lock, so an insert is atomic. A second shard
 //! is only ever tried, never waited for, so there is no lock order to get wrong.
 
 use std::hash::{BuildHasher, Hash};
@@ -14,10 +17,20 @@ use super::locked::Locked;
 use super::shard::Terms;
 use super::stats::{Admission, RemovalCause};
 use super::table::Table;
+use crate::policy::Part;
 use crate::sync::Backoff;
 
 /// The most that one donor gives at a time, so that a large entry is paid for by many.
 const DONATION: usize = 256;
+/// Nor does it give more than this part of its entries.
+const DONATED_PART: usize = 16;
+/// A shard asks for room when it is below the average by this part. The margin lets shards differ
+/// as chance makes them, and keeps most evictions local.
+pub(super) const MARGIN: u64 = 8;
+/// With fewer entries than this in the average shard, one shard is no fair sample of the cache. Its
+/// entries must be large, so looking at all shards costs little beside storing one.
+pub(super) const FEW_ENTRIES: u64 = 48;
+const MOST_SHARD_BITS_SEARCHED: u32 = 7;
 /// An entry is large if it takes this part of the capacity.
 const LARGE: u64 = 64;
 
@@ -89,7 +102,8 @@ impl<K: Hash, V, S: BuildHasher> Locked<'_, K, V, S> {
                 return Admission::Admitted;
             };
             let freed = self.took_expired(gone)
-                || (self.is_below_share(short.0) && self.take_donation(short, gone))
+                || (self.is_sparse() && self.take_cold_entry(short.0, gone))
+                || (self.is_below_average() && self.take_donation(short, gone))
                 || self.evict_one(RemovalCause::Capacity, gone);
             if !freed {
                 // Other inserts hold the rest. Letting go of ours lets one of us through.
@@ -114,19 +128,65 @@ impl<K: Hash, V, S: BuildHasher> Locked<'_, K, V, S> {
         self.core.budget.evictable_limit(unit) >> self.core.shard_bits
     }
 
-    /// The margin lets shards differ as chance makes them, and keeps most evictions local.
     #[inline]
-    fn is_below_share(&self, unit: Unit) -> bool {
-        let share = self.share(unit);
-        self.core.shard_bits > 0 && (self.len() == 0 || self.cost().of(unit) < share - share / 8)
+    fn average_len(&self) -> u64 {
+        self.core.budget.entries_in_tables() >> self.core.shard_bits
+    }
+
+    #[inline]
+    fn is_below_average(&self) -> bool {
+        let (bits, all) = (self.core.shard_bits, self.core.budget.entries_in_tables());
+        bits > 0 && (self.len() == 0 || ((self.len() as u64) << bits) < all - all / MARGIN)
+    }
+
+    #[inline]
+    fn is_sparse(&self) -> bool {
+        (1..=MOST_SHARD_BITS_SEARCHED).contains(&self.core.shard_bits)
+            && self.average_len() < FEW_ENTRIES
+    }
+
+    /// Evicts as if all shards were one, and returns whether it found an entry that is not in use.
+    #[cold]
+    fn take_cold_entry(&mut self, unit: Unit, gone: &mut Departures<'_, K, V>) -> bool {
+        let core = self.core;
+        let share =
+            self.entries.allotment.whole / 100 * u64::from(self.entries.tuning.probation_percent);
+        let others = (0..core.shards.len()).filter(|&index| index != self.index);
+        let on_probation = others.map(|index| core.probation_hint(index)).sum::<u64>();
+        let parts = match on_probation + self.evictor.probation_weight() >= share {
+            true => [Part::Probation, Part::Main],
+            false => [Part::Main, Part::Probation],
+        };
+        let donor = self.is_below_average().then(|| core.fullest(unit, None)).flatten();
+        let first = donor.map_or(self.index, |(index, _)| index);
+        let round = (first..).take(core.shards.len()).map(|turn| turn % core.shards.len());
+        parts.into_iter().any(|part| round.clone().any(|index| self.take_from(index, part, gone)))
+    }
+
+    fn take_from(&mut self, index: usize, part: Part, gone: &mut Departures<'_, K, V>) -> bool {
+        if index == self.index {
+            return self.evict_cold(part, gone);
+        }
+        let core = self.core;
+        let hint = if part == Part::Probation {
+            core.probation_hint(index)
+        } else {
+            core.size_hint(index).entries
+        };
+        (hint > 0).then(|| Locked::try_new(core, index)).flatten().is_some_and(|mut donor| {
+            let gave = donor.evict_cold(part, gone);
+            donor.release_if_empty();
+            self.take_surplus(&mut donor);
+            gave
+        })
     }
 
     #[cold]
     fn take_donation(&mut self, short: (Unit, u64), gone: &mut Departures<'_, K, V>) -> bool {
-        let Some((index, size)) = self.core.fullest(short.0, Some(self.index)) else {
+        let Some((index, len)) = self.core.fullest(short.0, Some(self.index)) else {
             return false;
         };
-        if self.len() > 0 && size <= self.cost().of(short.0) {
+        if self.len() > 0 && len <= self.len() as u64 {
             return false;
         }
         // If it is busy, a shard with entries of its own evicts those. An empty one asks the others.
@@ -138,8 +198,8 @@ impl<K: Hash, V, S: BuildHasher> Locked<'_, K, V, S> {
         else {
             return false;
         };
-        let amount = short.1.min(size.div_ceil(16));
-        let gave = donor.evict_some((short.0, amount), DONATION, RemovalCause::Capacity, gone);
+        let most = DONATION.min(1 + donor.len() / DONATED_PART);
+        let gave = donor.evict_some(short, most, RemovalCause::Capacity, gone);
         self.take_surplus(&mut donor);
         gave
     }
@@ -156,14 +216,15 @@ impl<K: Hash, V, S: BuildHasher> Locked<'_, K, V, S> {
             return Some(Layout { groups: 1, ..layout });
         }
         if self.core.budget.room(Unit::Entries) + self.surplus(Unit::Entries) <= 0
-            && !self.is_below_share(Unit::Entries)
+            && !self.is_below_average()
         {
             return None;
         }
         let spare = (self.core.budget.room(Unit::Bytes) + self.surplus(Unit::Bytes)).max(0) as u64;
         let spare = spare.saturating_sub(terms.charge.bytes());
-        let starved = self.cost().bytes < self.share(Unit::Bytes) / 2;
-        (starved || spare >= self.table_bytes() / 16).then(|| self.grown(layout, spare, starved))?
+        let starved = (self.len() as u64) < self.average_len() / 2
+            || self.cost().bytes < self.share(Unit::Bytes) / 2;
+        (starved || spare >= self.least_growth()).then(|| self.grown(layout, spare, starved))?
     }
 
     /// Grows toward the size that the shard's share will need, doubling at most. A table grows only
@@ -171,6 +232,7 @@ impl<K: Hash, V, S: BuildHasher> Locked<'_, K, V, S> {
     #[cold]
     fn grown(&self, layout: Layout, spare: u64, starved: bool) -> Option<Layout> {
         let fair = (self.share(Unit::Bytes) / self.mean_entry_bytes().max(1))
+            .max(self.average_len())
             .min(self.share(Unit::Entries))
             .min(self.len() as u64 * 2);
         let least = layout.groups + layout.groups.div_ceil(16);

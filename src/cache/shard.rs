@@ -1,6 +1,7 @@
 //! One shard: a table, its side arrays and its eviction order. It knows no locks and no capacity.
 
 use super::budget::Cost;
+use super::families::{Families, FamilyOf};
 use super::flight::Load;
 use super::layout::{Charge, Layout, Metering, follow};
 use super::pins::Pin;
@@ -38,6 +39,7 @@ pub(super) struct Shard<K, V> {
     pub(super) loads: SideMap<Load<K, V>>,
     /// The next group that the search for strays looks at.
     pub(super) stray_hand: usize,
+    pub(super) families: Families<K>,
     layout: Layout,
     table_bytes: u64,
     heap_bytes: u64,
@@ -57,9 +59,16 @@ pub(super) struct Entries<K, V> {
     /// An entry's weight apart from its charge.
     base_weight: u64,
     by_count: bool,
-    /// This shard's part of the cache's capacity, in the policy's weights.
-    pub(super) share: u64,
+    pub(super) allotment: Allotment,
     pub(super) tuning: Tuning,
+}
+
+/// What a shard is told of the whole cache when it is locked, in the policy's weights.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Allotment {
+    pub(super) whole: u64,
+    pub(super) share: u64,
+    pub(super) in_other_high_pools: u64,
 }
 
 impl<K, V> Entries<K, V> {
@@ -82,7 +91,7 @@ impl<K, V> Entries<K, V> {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     fn set_lease(&mut self, slot: Slot, lease: Lease) {
         if lease != Lease::ENDLESS || self.table.mark(slot).is_timed() {
             self.table.set_mark(slot, self.table.mark(slot).timed(lease.deadline != NEVER));
@@ -108,7 +117,14 @@ impl<K, V> Slots for Entries<K, V> {
     }
 
     fn capacity(&self) -> u64 {
-        self.share
+        self.allotment.share
+    }
+
+    /// It may borrow what the other shards' pools leave, since one index can exceed its own.
+    fn high_pool_limit(&self, ratio: f64) -> u64 {
+        let Allotment { whole, share, in_other_high_pools } = self.allotment;
+        let [whole, share] = [whole, share].map(|weight| (weight as f64 * ratio) as u64);
+        share.max(whole.saturating_sub(in_other_high_pools))
     }
 
     #[inline]
@@ -131,7 +147,7 @@ impl<K, V> Slots for Entries<K, V> {
 }
 
 impl<K, V> Shard<K, V> {
-    pub(super) fn new(metering: Metering) -> Self {
+    pub(super) fn new(metering: Metering, family_of: Option<FamilyOf<K>>) -> Self {
         Self {
             entries: Entries {
                 table: Table::new(0, false),
@@ -139,7 +155,7 @@ impl<K, V> Shard<K, V> {
                 timers: Timers::default(),
                 base_weight: metering.table_bytes_per_entry::<(K, V)>(),
                 by_count: metering.by_count,
-                share: 0,
+                allotment: Allotment::default(),
                 tuning: Tuning::default(),
             },
             evictor: Evictor::new(metering.policy),
@@ -147,6 +163,7 @@ impl<K, V> Shard<K, V> {
             pins: SideMap::default(),
             loads: SideMap::default(),
             stray_hand: 0,
+            families: Families::new(family_of),
             layout: Layout::default(),
             table_bytes: 0,
             heap_bytes: 0,
@@ -196,12 +213,14 @@ impl<K, V> Shard<K, V> {
         self.metering.table_bytes::<(K, V)>(layout).saturating_sub(self.table_bytes)
     }
 
+    /// A table that cannot grow by this much is not worth rebuilding.
     #[inline]
-    pub(super) fn table_bytes(&self) -> u64 {
-        self.table_bytes
+    pub(super) fn least_growth(&self) -> u64 {
+        self.table_bytes / 16
     }
 
     /// The event that tells shadows of an entry of `terms`.
+    #[inline]
     pub(super) fn event(&self, kind: EventKind, hash: u64, terms: Terms) -> Event {
         Event {
             kind,
@@ -221,6 +240,18 @@ impl<K, V> Shard<K, V> {
     pub(super) fn prepare(&self, hash: u64) {
         let slot = self.table().preferred_slot(hash);
         self.evictor.prepare(&self.entries, slot, hash);
+        if self.layout.has_records {
+            self.prepare_records(slot);
+        }
+    }
+
+    fn prepare_records(&self, preferred: Slot) {
+        self.families.prefetch(preferred);
+        self.entries.expect(preferred);
+        if let Some(victim) = self.evictor.likely_victim() {
+            self.families.prefetch(victim);
+            self.table().anchor(victim).inspect(|record| record.prefetch());
+        }
     }
 
     /// Where the arrays are that every write touches.
@@ -232,7 +263,7 @@ impl<K, V> Shard<K, V> {
 
     /// Adds an entry whose key is absent. The layout must have room for it, and suit its terms.
     /// With `earned`, it takes up the place in the policy that an earlier value had.
-    #[inline]
+    #[inline(always)]
     pub(super) fn insert(
         &mut self,
         hash: u64,
@@ -262,7 +293,7 @@ impl<K, V> Shard<K, V> {
         self.record_bytes
     }
 
-    #[inline]
+    #[inline(always)]
     fn enrol(&mut self, slot: Slot, hash: u64, terms: Terms, earned: Option<Mark>) -> Slot {
         let Terms { charge, lease, priority, is_stray, .. } = terms;
         self.entries.set_charge(slot, charge);
@@ -273,6 +304,7 @@ impl<K, V> Shard<K, V> {
         }
         self.entries.set_lease(slot, lease);
         self.entries.set_stray(slot, is_stray);
+        self.families.add(slot, || &self.entries.table.get(slot).0);
         slot
     }
 
@@ -304,7 +336,7 @@ impl<K, V> Shard<K, V> {
         Terms { charge, lease, priority: mark.priority(), is_stray: mark.is_stray(), is_record }
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn remove(&mut self, slot: Slot, hash: u64, cause: RemovalCause) -> (K, V) {
         self.counters.departed(cause, 1, self.entries.charge(slot).bytes());
         if !matches!(cause, RemovalCause::Capacity | RemovalCause::MemoryPressure) {
@@ -327,19 +359,20 @@ impl<K, V> Shard<K, V> {
         self.entries.table.remove_record(slot)
     }
 
-    #[inline]
+    #[inline(always)]
     fn vacate(&mut self, slot: Slot, hash: u64) -> (K, V) {
         self.strike_off(slot);
         self.entries.table.remove(slot, hash)
     }
 
-    #[inline]
+    #[inline(always)]
     fn strike_off(&mut self, slot: Slot) {
         self.heap_bytes -= self.entries.charge(slot).bytes();
         if self.table().anchor(slot).is_some() {
             self.records_bytes -= self.record_bytes;
         }
         self.entries.set_lease(slot, Lease::ENDLESS);
+        self.families.remove(slot);
     }
 
     /// Moves into arrays of `layout`. If `hash` panics, nothing has changed.
@@ -356,6 +389,8 @@ impl<K, V> Shard<K, V> {
             follow(self.entries.charges.iter().copied(), &moved, charges, Charge::default());
         disposal.dispose(std::mem::replace(&mut self.entries.charges, charges));
         self.entries.timers.relocate(Timers::lengths(layout, &self.metering), &moved, disposal);
+        let table = &self.entries.table;
+        self.families.rebuild(layout.groups, table.slots().map(|slot| (slot, &table.get(slot).0)));
         (self.layout, self.table_bytes) = (layout, self.metering.table_bytes::<(K, V)>(layout));
     }
 
@@ -368,6 +403,7 @@ impl<K, V> Shard<K, V> {
         self.entries.charges = Box::default();
         (self.layout, self.table_bytes, self.heap_bytes) = (Layout::default(), 0, 0);
         self.records_bytes = 0;
+        self.families.rebuild(0, std::iter::empty());
         std::mem::replace(&mut self.entries.table, Table::new(0, false))
     }
 }

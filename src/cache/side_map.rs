@@ -9,6 +9,7 @@ pub(super) struct SideKey(u64, usize);
 
 impl SideKey {
     /// The hash is turned so that keys sort by table position, as a walk needs.
+    #[inline]
     pub(super) fn new(hash: u64, distinction: usize) -> Self {
         Self(hash.rotate_left(32), distinction)
     }

@@ -121,6 +121,7 @@ pub(super) struct Counters {
 }
 
 impl Counters {
+    #[inline]
     pub(super) fn attempts(&self) -> u64 {
         self.inserts + self.rejections
     }

@@ -9,11 +9,12 @@ use equivalent::Equivalent;
 use super::budget::Cost;
 use super::core::Core;
 use super::departures::{Departures, Leaver};
+use super::lock::WriteGuard;
 use super::locked::Locked;
 use super::lookup::Place;
 use super::record::Hold;
 use super::room::Need;
-use super::shard::Terms;
+use super::shard::{Shard, Terms};
 use super::stats::{Admission, RemovalCause};
 use super::timers::Lease;
 use crate::policy::Priority;
@@ -97,7 +98,27 @@ impl<K: Hash + Eq, V, S: BuildHasher> Core<K, V, S> {
     #[inline]
     pub(super) fn insert(&self, key: K, value: V, options: InsertOptions) -> Admission {
         let mut incoming = self.incoming(key, value, options);
-        self.change(self.shard_of(incoming.hash), |shard, gone| shard.store(&mut incoming, gone))
+        let index = self.shard_of(incoming.hash);
+        let mut shard = self.shards.write(index);
+        let Some(victim) = self.swap_in(&mut shard, &mut incoming) else {
+            return self.store_in(index, shard, &mut incoming);
+        };
+        drop(shard);
+        if self.hooks.has_farewells() {
+            self.departures().push(victim, RemovalCause::Capacity);
+        }
+        Admission::Admitted
+    }
+
+    #[inline(never)]
+    fn store_in(
+        &self,
+        index: usize,
+        shard: WriteGuard<'_, Shard<K, V>>,
+        incoming: &mut Incoming<K, V>,
+    ) -> Admission {
+        let locked = Locked::holding(self, index, shard);
+        self.change_locked(locked, |shard, gone| shard.store(incoming, gone), |_| ())
     }
 
     /// Removes the entry under `key` if any `condition` agrees, and gives it to `finish` once

@@ -139,7 +139,8 @@ impl<T> Table<T> {
     #[inline(always)]
     fn prefetch_row(&self, index: usize, probe: Probe) {
         if !self.records.is_empty() {
-            return prefetch(self.records.as_ptr().wrapping_add(index * LANES + probe.lane()));
+            let row = self.records.as_ptr().wrapping_add(index * LANES);
+            return [0, LANES / 2].into_iter().for_each(|lane| prefetch(row.wrapping_add(lane)));
         }
         if Self::BOXED {
             return;
@@ -162,7 +163,10 @@ impl<T> Table<T> {
     pub(super) fn prefetch_slot(&self, slot: Slot) {
         let (index, lane) = split(slot);
         prefetch(self.groups.as_ptr().wrapping_add(index));
-        prefetch(self.rows.as_ptr().wrapping_add(index).cast::<T>().wrapping_add(lane));
+        match self.records.get(slot as usize) {
+            Some(record) => prefetch(record),
+            None => prefetch(self.rows.as_ptr().wrapping_add(index).cast::<T>().wrapping_add(lane)),
+        }
     }
 
     /// An address in one of the table's allocations, if it has any.
@@ -191,6 +195,7 @@ impl<T> Table<T> {
     #[inline(always)]
     unsafe fn entry(&self, index: usize, lane: usize) -> &T {
         if let Some(anchor) = self.anchor(join(index, lane)) {
+            anchor.prefetch();
             return &anchor.record().entry;
         }
         if Self::BOXED {
@@ -313,7 +318,7 @@ impl<T> Table<T> {
     }
 
     /// Adds an entry that is not present, to a table that is not full.
-    #[inline]
+    #[inline(always)]
     pub(super) fn insert(&mut self, hash: u64, entry: T) -> Slot {
         if Self::BOXED {
             return self.insert_box(hash, Box::new(entry));
@@ -345,7 +350,7 @@ impl<T> Table<T> {
     }
 
     /// Panics if the entry is pinned.
-    #[inline]
+    #[inline(always)]
     pub(super) fn remove(&mut self, slot: Slot, hash: u64) -> T {
         self.uncount_spills(slot, hash);
         self.take(slot)
@@ -374,7 +379,7 @@ impl<T> Table<T> {
     }
 
     /// Removes an entry without correcting the spill counts, for a table that is being emptied.
-    #[inline]
+    #[inline(always)]
     pub(super) fn take(&mut self, slot: Slot) -> T {
         if self.anchor(slot).is_some() {
             return self.take_record(slot).into_entry();

@@ -170,7 +170,9 @@ impl Controller {
     fn round(&mut self, outlook: &mut Outlook) -> Effort {
         let shared = Arc::clone(&self.shared);
         let mut round = shared.gate.map(|gate| (gate, gate.begin_round()));
-        shared.with_ledger(|ledger| ledger.begin_reading());
+        if self.purger.in_flight() == 0 {
+            shared.with_ledger(|ledger| ledger.begin_clear_reading());
+        }
         let mut survey = Survey::take(&shared.roster);
 
         let decision =

@@ -20,6 +20,9 @@ pub(super) struct Ledger {
     total: Bytes,
     /// The program's demand apart from the reservations, while there are any.
     base: Option<Bytes>,
+    /// The same, if all demand beyond the reservations has come to stay. That is assumed only when
+    /// another is made, since work often overshoots its reservation for a moment.
+    grown_base: Option<Bytes>,
     recent_totals: History,
     requests: Vec<Request>,
     /// The largest request that [`Ledger::try_grant`] turned away for now.
@@ -34,7 +37,7 @@ pub(super) struct Ledger {
 struct Request {
     bytes: Bytes,
     accepted: bool,
-    /// It was made before the latest reading, which so shows what its caller had freed by then.
+    /// A clear reading has begun since it was made, which shows all that its caller had freed.
     precedes_reading: bool,
     verdict: Arc<Verdict>,
 }
@@ -47,6 +50,7 @@ impl Ledger {
         Self {
             total: 0,
             base: None,
+            grown_base: None,
             recent_totals: History::new(window),
             requests: Vec::new(),
             wished: 0,
@@ -92,11 +96,12 @@ impl Ledger {
             self.wished = self.wished.max(bytes);
             return Err(ReserveError::NotReady { requested, ready: unsigned(ready) });
         }
-        self.total += bytes;
+        (self.total, self.base) = (self.total + bytes, self.grown_base);
         Ok(())
     }
 
-    pub(super) fn begin_reading(&mut self) {
+    /// Call this before a reading that no purge overlaps.
+    pub(super) fn begin_clear_reading(&mut self) {
         self.requests.iter_mut().for_each(|request| request.precedes_reading = true);
     }
 
@@ -111,25 +116,24 @@ impl Ledger {
     ) -> (Bytes, Vec<Delivery>) {
         // A guard may be dropped a moment before its memory, which must not end up in the base.
         let lately = self.recent_totals.record(now, self.total);
-        let base = self.base.map_or(demand, |base| base.clamp(demand - lately, demand));
+        let mut base = self.base.map_or(demand, |base| base.min(demand));
+        let grown_base = base.max(demand - lately);
         let mut refusals = Vec::new();
         self.requests.retain_mut(|request| {
-            if !request.precedes_reading {
-                return true;
+            let available = most - demand.max(grown_base + self.total);
+            if !request.accepted && request.bytes <= available {
+                (request.accepted, base) = (true, grown_base);
+                self.total += request.bytes;
             }
-            let available = most - demand.max(base + self.total);
-            if !request.accepted && request.bytes > available {
+            let is_refused = !request.accepted && request.precedes_reading;
+            if is_refused {
                 let (requested, available) = (unsigned(request.bytes), unsigned(available));
                 let refusal = ReserveError::TooLarge { requested, available };
                 refusals.push((Arc::clone(&request.verdict), Err(refusal)));
-                return false;
             }
-            if !std::mem::replace(&mut request.accepted, true) {
-                self.total += request.bytes;
-            }
-            true
+            !is_refused
         });
-        self.base = (self.total > 0).then_some(base);
+        (self.base, self.grown_base) = (self.total > 0).then_some((base, grown_base)).unzip();
         let promised = (base + self.total - demand).max(0);
         (self.reservable, self.total_at_review) = (most - demand - promised, self.total);
         (promised + std::mem::take(&mut self.wished), refusals)

@@ -102,6 +102,20 @@ impl Registration {
         self.host.ceiling()
     }
 
+    /// What it could be granted now, with every other cache at its floor.
+    pub(crate) fn attainable(&self) -> u64 {
+        let budget = match &self.host {
+            Host::Pool(Pool { state, registration: Some(own) }) => {
+                own.attainable().min(state.max_size())
+            }
+            host => host.budget(),
+        };
+        let (roster, floor) =
+            (self.host.roster(), |cache: &dyn Elastic| cache.min_size().max(cache.pinned_usage()));
+        let others = roster.members().into_iter().filter(|other| !Arc::ptr_eq(other, &self.member));
+        others.filter_map(|other| roster.call(&other, floor)).fold(budget, u64::saturating_sub)
+    }
+
     /// Asks for a new division, after the bounds have changed.
     pub(crate) fn reconsider(&self) {
         self.host.reconsider();

@@ -118,7 +118,8 @@ impl<'a> Survey<'a> {
         }
         for seat in &mut self.seats {
             let mut scale = seat.member.scale.lock();
-            scale.bound(seat.reported.usage, process);
+            // A charge may have no memory behind it yet.
+            scale.bound(seat.reported.usage.saturating_sub(seat.reported.pinned), process);
             seat.scale = *scale;
         }
     }

@@ -28,7 +28,7 @@ pub(super) struct Pages {
 
 impl telemetry::Measured for Pages {
     fn measure(&self, report: &mut telemetry::Report<'_>) {
-        self.stats.report("bellows_page", &[], report);
+        self.stats.read().report("bellows_page", &[], report);
     }
 }
 

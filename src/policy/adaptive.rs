@@ -1,9 +1,9 @@
-//! A probation queue in front of a clock, with ghosts.
+//! A probation queue in front of a clock, with ghosts. It builds on S3-FIFO and on LIRS.
 //!
 //! Most keys are used once, so a new entry starts in a small first-in, first-out queue, and moves
-//! to the clock only if it is used there. One that is evicted leaves a ghost. If its key comes back
-//! while the ghost lasts, it may go straight to the clock. While the cache is filling there is
-//! nothing to protect, and entries start in the clock.
+//! to the clock only if it is used there. One that is evicted leaves a *ghost*, which is a few bits
+//! of its key's hash. If its key comes back while the ghost lasts, it may go straight to the clock.
+//! While the cache is filling there is nothing to protect, and entries start in the clock.
 //!
 //! No one setting of this suits every workload, so the owner races them all in shadows, and names
 //! the leader as the [`Tuning`].
@@ -14,6 +14,9 @@ use super::{Disposal, Queues, Rule, Slot, Slots};
 
 /// Bounds the time for which one eviction holds the shard.
 const MOST_PROMOTIONS: usize = 512;
+/// The cache is filling once there have been this many admissions with no eviction, and one more
+/// for each this many entries in the clock.
+const UNOPPOSED_WHILE_FILLING: u32 = 16;
 
 /// Which ghosts earn their key a place in the clock.
 #[derive(Clone, Copy)]
@@ -21,55 +24,81 @@ enum Comeback {
     /// Those used more recently than the clock's next victim. A loop that is too large then keeps
     /// the part that fits, where any other rule would churn all of it.
     NewerThanVictim,
+    /// Those used more recently than half of the clock.
+    NewerThanMedian,
     /// Those from within this many turnovers of the cache.
     Within(u32),
 }
 
 #[derive(Clone, Copy)]
 struct Setting {
-    probation_percent: u64,
+    probation_percent: u8,
     uses_to_promote: u8,
     comeback: Comeback,
+    /// The uses that a key which comes back starts with.
+    head_start: u8,
     /// Entries evicted from the clock leave ghosts too.
     remembers_all: bool,
 }
 
-const FREQUENCY: Setting = Setting {
-    probation_percent: 3,
+const PLAIN: Setting = Setting {
+    probation_percent: 10,
     uses_to_promote: 1,
     comeback: Comeback::NewerThanVictim,
+    head_start: 0,
     remembers_all: false,
 };
+/// For keys that come in short bursts, in which a second use means little.
+const BURSTY: Setting = Setting { uses_to_promote: 2, remembers_all: true, ..PLAIN };
 
-const SETTINGS: [Setting; 6] = [
-    FREQUENCY,
-    // More and more weight on recency. The second is close to LRU.
-    Setting { probation_percent: 10, ..FREQUENCY },
-    Setting { probation_percent: 30, ..FREQUENCY },
-    // For keys that come in short bursts, in which a second use means little.
-    Setting { uses_to_promote: 2, ..FREQUENCY },
-    Setting {
-        probation_percent: 20,
-        uses_to_promote: 2,
-        comeback: Comeback::Within(3),
-        remembers_all: true,
-    },
-    // For a working set that moves on.
-    Setting { probation_percent: 2, comeback: Comeback::Within(1), ..FREQUENCY },
+const SETTINGS: [Setting; 7] = [
+    Setting { probation_percent: 3, head_start: 1, ..PLAIN },
+    Setting { probation_percent: 2, remembers_all: false, ..BURSTY },
+    Setting { probation_percent: 5, comeback: Comeback::NewerThanMedian, ..BURSTY },
+    Setting { probation_percent: 20, comeback: Comeback::Within(3), ..BURSTY },
+    // More and more weight on recency. The last keeps a new entry about as long as LRU would.
+    PLAIN,
+    Setting { probation_percent: 30, ..PLAIN },
+    Setting { probation_percent: 80, comeback: Comeback::Within(0), ..PLAIN },
 ];
 
 /// Which of the policy's settings is in force.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(crate) struct Tuning(pub(crate) u8);
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Tuning {
+    pub(crate) setting: u8,
+    /// It may be less than the setting's own.
+    pub(crate) probation_percent: u8,
+}
+
+impl Default for Tuning {
+    fn default() -> Self {
+        Self::of(0)
+    }
+}
 
 impl Tuning {
     pub(crate) const COUNT: usize = SETTINGS.len();
-    /// The one that gives recency most weight.
-    pub(crate) const RECENCY: Self = Self(2);
+    /// One that suits most workloads which reward recency.
+    pub(crate) const RECENCY: Self = Self::of(5);
+
+    pub(crate) const fn of(setting: usize) -> Self {
+        Self { setting: setting as u8, probation_percent: SETTINGS[setting].probation_percent }
+    }
+
+    #[inline]
+    pub(crate) fn pack(self) -> u16 {
+        u16::from_le_bytes([self.setting, self.probation_percent])
+    }
+
+    #[inline]
+    pub(crate) fn unpack(word: u16) -> Self {
+        let [setting, probation_percent] = word.to_le_bytes();
+        Self { setting, probation_percent }
+    }
 
     #[inline]
     fn setting(self) -> &'static Setting {
-        &SETTINGS[usize::from(self.0)]
+        &SETTINGS[usize::from(self.setting)]
     }
 }
 
@@ -101,49 +130,69 @@ impl Adaptive {
 
     #[inline]
     fn has_earned_return(&self, queues: &mut Queues, slots: &impl Slots, age: u32) -> bool {
-        match slots.tuning().setting().comeback {
-            Comeback::Within(turnovers) => age < turnovers * EPOCHS_PER_TURNOVER,
-            Comeback::NewerThanVictim => {
-                // After a sweep the oldest is the victim, unused since it was pushed `len` ago.
-                queues.sweep(slots, Protected);
-                let since_ghost = queues
-                    .pushes(Protected)
-                    .wrapping_sub(self.pushes_at_epoch[self.ghosts.epoch(age)]);
-                since_ghost < queues.len(Protected).max(1)
-            }
-        }
+        let halvings = match slots.tuning().setting().comeback {
+            Comeback::Within(turnovers) => return age < turnovers * EPOCHS_PER_TURNOVER,
+            Comeback::NewerThanVictim => 0,
+            Comeback::NewerThanMedian => 1,
+        };
+        // After a sweep the oldest is the victim, unused since it was pushed `len` ago.
+        queues.sweep(slots, Protected);
+        let since_ghost =
+            queues.pushes(Protected).wrapping_sub(self.pushes_at_epoch[self.ghosts.epoch(age)]);
+        since_ghost < (queues.len(Protected) >> halvings).max(1)
     }
+}
+
+/// By weight and by count, or one large entry in the clock would have all others there evicted.
+#[inline]
+fn is_probation_short(queues: &Queues, percent: u64) -> bool {
+    let is_short = |own: u64, other: u64| own < (own + other).saturating_mul(percent) / 100;
+    is_short(queues.weight(Probation), queues.weight(Protected))
+        && is_short(queues.len(Probation).into(), queues.len(Protected).into())
+}
+
+/// Promotes entries that have proved themselves until it finds one that has not, or until the
+/// probation queue is below `percent`.
+#[inline]
+pub(super) fn victim_on_probation(
+    queues: &mut Queues,
+    slots: &impl Slots,
+    percent: u8,
+) -> Option<Slot> {
+    for _ in 0..MOST_PROMOTIONS {
+        let slot =
+            queues.oldest(Probation).filter(|_| !is_probation_short(queues, percent.into()))?;
+        let mark = slots.mark(slot);
+        if mark.uses() < slots.tuning().setting().uses_to_promote {
+            return Some(slot);
+        }
+        slots.set_mark(slot, mark.with_uses(0));
+        queues.reward(slots, Protected, slot);
+    }
+    None
 }
 
 impl Rule for Adaptive {
     #[inline]
     fn admit(&mut self, queues: &mut Queues, slots: &impl Slots, slot: Slot, hash: u64) {
         self.unopposed = self.unopposed.saturating_add(1);
-        let is_filling = self.unopposed > 16 + queues.len(Protected) / 16;
         let ghost = self.ghosts.take(hash);
-        let protected =
-            is_filling || ghost.is_some_and(|age| self.has_earned_return(queues, slots, age));
-        queues.push(slots, if protected { Protected } else { Probation }, slot);
+        let in_clock = queues.len(Protected);
+        if self.unopposed > UNOPPOSED_WHILE_FILLING + in_clock / UNOPPOSED_WHILE_FILLING {
+            queues.push(slots, Protected, slot);
+        } else if ghost.is_some_and(|age| self.has_earned_return(queues, slots, age)) {
+            slots.set_mark(slot, slots.mark(slot).with_uses(slots.tuning().setting().head_start));
+            queues.push(slots, Protected, slot);
+        } else {
+            queues.push(slots, Probation, slot);
+        }
     }
 
     #[inline]
     fn victim(&mut self, queues: &mut Queues, slots: &impl Slots) -> Option<Slot> {
-        let setting = slots.tuning().setting();
-        let total = queues.weight(Probation) + queues.weight(Protected);
-        let share = total.saturating_mul(setting.probation_percent) / 100;
-        for _ in 0..MOST_PROMOTIONS {
-            let Some(slot) = queues.oldest(Probation) else { break };
-            if queues.weight(Probation) < share {
-                break;
-            }
-            let mark = slots.mark(slot);
-            if mark.uses() < setting.uses_to_promote {
-                return Some(slot);
-            }
-            slots.set_mark(slot, mark.with_uses(0));
-            queues.move_to(slots, Protected, slot);
-        }
-        queues.sweep(slots, Protected).or(queues.oldest(Probation))
+        victim_on_probation(queues, slots, slots.tuning().probation_percent)
+            .or_else(|| queues.sweep(slots, Protected))
+            .or_else(|| queues.oldest(Probation))
     }
 
     #[inline]

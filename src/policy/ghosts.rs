@@ -27,10 +27,13 @@ pub(super) struct Ghosts {
 }
 
 fn buckets_for(slots: usize) -> usize {
-    slots.div_ceil(8)
+    /// A small shard turns over quickly, and a longer memory costs it next to nothing.
+    const MOST_EXTRA_GHOSTS: usize = 512;
+    (slots + (2 * slots).min(MOST_EXTRA_GHOSTS)).div_ceil(8)
 }
 
 /// Mixes again, since the table and the shard index have used the hash's bits.
+#[inline(always)]
 fn fingerprint(hash: u64) -> u32 {
     ((hash.wrapping_mul(0xd6e8_feb8_6659_fd93) >> 32) as u32 & !EPOCH_MASK).max(1 << EPOCH_BITS)
 }
@@ -62,7 +65,7 @@ impl Ghosts {
     }
 
     /// Remembers a key, in a shard that holds `entries` entries. Returns whether an epoch has begun.
-    #[inline]
+    #[inline(always)]
     pub(super) fn add(&mut self, slots: &impl Slots, hash: u64, entries: u32) -> bool {
         self.prefetch(slots, hash);
         match std::mem::replace(&mut self.newest, fingerprint(hash) | self.epoch) {
@@ -78,7 +81,7 @@ impl Ghosts {
     }
 
     /// Forgets a key, and returns the age of its ghost in epochs.
-    #[inline]
+    #[inline(always)]
     pub(super) fn take(&mut self, hash: u64) -> Option<u32> {
         let (wanted, now) = (fingerprint(hash), self.epoch);
         let is_it = |ghost: &u32| ghost & !EPOCH_MASK == wanted;
@@ -89,7 +92,7 @@ impl Ghosts {
         Some(age(std::mem::replace(ghost, VACANT), now))
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn prefetch(&self, slots: &impl Slots, hash: u64) {
         self.buckets.get(self.index(fingerprint(hash))).inspect(|bucket| slots.prefetch(*bucket));
     }
@@ -105,7 +108,7 @@ impl Ghosts {
         self.buckets.get_mut(index).map(|bucket| &mut bucket.0)
     }
 
-    #[inline]
+    #[inline(always)]
     fn place(&mut self, ghost: u32) {
         let now = self.epoch;
         let Some(bucket) = self.bucket(ghost) else { return };

@@ -100,6 +100,11 @@ pub(crate) trait Slots {
     fn capacity(&self) -> u64;
     fn tuning(&self) -> Tuning;
 
+    /// The most weight that the high-priority pool may hold, if it has `ratio` of the capacity.
+    fn high_pool_limit(&self, ratio: f64) -> u64 {
+        (self.capacity() as f64 * ratio) as u64
+    }
+
     /// Says that `slot` will be looked at soon.
     fn expect(&self, _slot: Slot) {}
 
@@ -152,6 +157,14 @@ macro_rules! with_rule {
     };
 }
 
+/// Where in a policy's queues to look for a victim.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Part {
+    /// The new entries of [`Policy::Adaptive`], which keeps them to a share of the whole.
+    Probation,
+    Main,
+}
+
 /// The eviction order of one table.
 #[derive(Clone)]
 pub(crate) struct Evictor {
@@ -168,7 +181,7 @@ impl Evictor {
             Policy::Clock => AnyRule::Clock(clock::Clock),
             Policy::Adaptive => AnyRule::Adaptive(adaptive::Adaptive::default()),
         };
-        Self { queues: Queues::default(), rule, pools: settings.pools }
+        Self { queues: Queues::new(settings.pools.high_ratio > 0.0), rule, pools: settings.pools }
     }
 
     /// The size of each allocation that ordering `slots` slots takes.
@@ -195,7 +208,7 @@ impl Evictor {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     pub(crate) fn admit(&mut self, slots: &impl Slots, slot: Slot, hash: u64, priority: Priority) {
         slots.set_mark(slot, Mark::new(priority));
         if let Some(pool) = self.pools.pool_for(priority) {
@@ -214,8 +227,8 @@ impl Evictor {
     #[inline]
     pub(crate) fn touch(&mut self, slots: &impl Slots, slot: Slot) {
         let mark = slots.mark(slot);
-        // A high-priority entry that has spilled returns to its pool. A low one stays with the
-        // policy, which has its own way to reward use.
+        // A high-priority entry that has spilled returns to its pool: here under these two policies,
+        // and under the others when eviction reaches it. A low one stays with the policy.
         if matches!(self.rule, AnyRule::Lru(_) | AnyRule::Slru(_))
             && (mark.priority() == Priority::High || mark.queue() == Queue::LowPool)
             && let Some(pool) = self.pools.pool_for(mark.priority())
@@ -226,15 +239,53 @@ impl Evictor {
         with_rule!(self, rule => rule.touch(&mut self.queues, slots, slot));
     }
 
-    /// The next to leave. It stays in place until [`Evictor::evict`].
     #[inline]
+    pub(crate) fn likely_victim(&self) -> Option<Slot> {
+        self.queues.oldest(Queue::Probation)
+    }
+
+    /// The next to leave. It stays in place until [`Evictor::evict`].
+    #[inline(always)]
     pub(crate) fn victim(&mut self, slots: &impl Slots) -> Option<Slot> {
         self.pools.spill(&mut self.queues, slots);
         with_rule!(self, rule => rule.victim(&mut self.queues, slots))
             .or_else(|| Pools::victim(&mut self.queues, slots))
     }
 
+    /// An entry of a table of a few that is not in use, from the given part of the policy. Where
+    /// a clock finds none, it has gone round once.
+    pub(crate) fn cold_entry(&mut self, slots: &impl Slots, part: Part) -> Option<Slot> {
+        let clock = match (&self.rule, part) {
+            (AnyRule::Adaptive(_), Part::Probation) => {
+                return adaptive::victim_on_probation(&mut self.queues, slots, 0);
+            }
+            (AnyRule::Adaptive(_), Part::Main) => Queue::Protected,
+            (AnyRule::Clock(_), Part::Main) => Queue::Probation,
+            (AnyRule::Lru(_) | AnyRule::Slru(_), Part::Main) => {
+                return self.queues.oldest(Queue::Probation);
+            }
+            (_, Part::Probation) => return None,
+        };
+        let steps = self.queues.len(clock) as usize;
+        self.queues.turn(slots, clock, steps)
+    }
+
+    /// The weight in [`Part::Probation`].
     #[inline]
+    pub(crate) fn probation_weight(&self) -> u64 {
+        if matches!(self.rule, AnyRule::Adaptive(_)) {
+            self.queues.weight(Queue::Probation)
+        } else {
+            0
+        }
+    }
+
+    #[inline]
+    pub(crate) fn high_pool_weight(&self) -> u64 {
+        self.queues.weight(Queue::HighPool)
+    }
+
+    #[inline(always)]
     pub(crate) fn evict(&mut self, slots: &impl Slots, slot: Slot, hash: u64) {
         self.remove(slots, slot);
         with_rule!(self, rule => rule.evicted(&self.queues, slots, slot, hash));

@@ -44,8 +44,14 @@ impl Pools {
     pub(super) fn spill(self, queues: &mut Queues, slots: &impl Slots) {
         if queues.len(HighPool) + queues.len(LowPool) > 0 {
             let below_high = self.pool_for(Priority::Low).unwrap_or(Probation);
-            spill(queues, slots, HighPool, self.high_ratio, below_high);
-            spill(queues, slots, LowPool, self.low_ratio, Probation);
+            spill(queues, slots, HighPool, slots.high_pool_limit(self.high_ratio), below_high);
+            spill(
+                queues,
+                slots,
+                LowPool,
+                (slots.capacity() as f64 * self.low_ratio) as u64,
+                Probation,
+            );
         }
     }
 
@@ -55,9 +61,8 @@ impl Pools {
     }
 }
 
-fn spill(queues: &mut Queues, slots: &impl Slots, pool: Queue, ratio: f64, below: Queue) {
-    let share = (slots.capacity() as f64 * ratio) as u64;
-    while queues.weight(pool) > share
+fn spill(queues: &mut Queues, slots: &impl Slots, pool: Queue, most: u64, below: Queue) {
+    while queues.weight(pool) > most
         && let Some(slot) = queues.sweep(slots, pool)
     {
         queues.move_to(slots, below, slot);

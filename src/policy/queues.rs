@@ -1,7 +1,7 @@
 //! Doubly linked queues of slots, threaded through one array.
 
 use super::mark::Queue;
-use super::{Disposal, Slot, Slots};
+use super::{Disposal, Priority, Slot, Slots};
 
 const NONE: Slot = Slot::MAX;
 
@@ -28,13 +28,18 @@ impl Default for Ends {
     }
 }
 
-#[derive(Clone, Default)]
+#[derive(Clone)]
 pub(super) struct Queues {
     links: Box<[Link]>,
     ends: [Ends; Queue::ALL.len()],
+    has_high_pool: bool,
 }
 
 impl Queues {
+    pub(super) fn new(has_high_pool: bool) -> Self {
+        Self { links: Box::default(), ends: Default::default(), has_high_pool }
+    }
+
     pub(super) fn bytes(slots: usize) -> usize {
         slots * size_of::<Link>()
     }
@@ -66,7 +71,7 @@ impl Queues {
     }
 
     /// Makes `slot`, which is in no queue, the newest of `queue`.
-    #[inline]
+    #[inline(always)]
     pub(super) fn push(&mut self, slots: &impl Slots, queue: Queue, slot: Slot) {
         let ends = &mut self.ends[queue as usize];
         self.links[slot as usize] = Link { older: ends.newest, newer: NONE };
@@ -81,7 +86,7 @@ impl Queues {
         slots.set_mark(slot, slots.mark(slot).in_queue(queue));
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn unlink(&mut self, slots: &impl Slots, slot: Slot) {
         let ends = &mut self.ends[slots.mark(slot).queue() as usize];
         let Link { older, newer } = self.links[slot as usize];
@@ -113,20 +118,33 @@ impl Queues {
         }
     }
 
+    /// Moves an entry that has been used to `queue`, or back to its pool if it has high priority.
+    #[inline]
+    pub(super) fn reward(&mut self, slots: &impl Slots, queue: Queue, slot: Slot) {
+        let regains_pool = slots.mark(slot).priority() == Priority::High && self.has_high_pool;
+        self.move_to(slots, if regains_pool { Queue::HighPool } else { queue }, slot);
+    }
+
     /// Turns `queue` like a clock's hand, taking one use from each slot that it passes, until the
     /// oldest has none.
     #[inline]
     pub(super) fn sweep(&mut self, slots: &impl Slots, queue: Queue) -> Option<Slot> {
         // After an all-hit phase every entry has uses, and the shard is locked while we turn.
         const LONGEST_SWEEP: usize = 512;
-        for _ in 0..LONGEST_SWEEP {
+        self.turn(slots, queue, LONGEST_SWEEP).or_else(|| self.oldest(queue))
+    }
+
+    /// A [`sweep`](Self::sweep) that gives up after `steps`.
+    #[inline]
+    pub(super) fn turn(&mut self, slots: &impl Slots, queue: Queue, steps: usize) -> Option<Slot> {
+        for _ in 0..steps {
             let slot = self.oldest(queue)?;
             let mark = slots.mark(slot);
-            let Some(fewer) = mark.uses().checked_sub(1) else { break };
+            let Some(fewer) = mark.uses().checked_sub(1) else { return Some(slot) };
             slots.set_mark(slot, mark.with_uses(fewer));
-            self.move_to(slots, queue, slot);
+            self.reward(slots, queue, slot);
         }
-        self.oldest(queue)
+        None
     }
 
     pub(super) fn reweigh(&mut self, slots: &impl Slots, slot: Slot, old: u64) {

@@ -5,7 +5,8 @@
 //! shadow that has room for all it has seen stands for every larger one, until it is nearly full.
 //!
 //! A sample holds a few percent more or fewer keys than its share, which shifts the whole curve. The
-//! live cache's own misses show by how much.
+//! live cache's own misses show by how much. On a slope that is a small factor on the misses. At a
+//! cliff, where a few percent decide whether a working set fits, it is a factor on the sizes.
 
 use std::collections::VecDeque;
 
@@ -28,6 +29,12 @@ const FEWEST_SAMPLES: f64 = 4096.0;
 
 /// A larger gap between the live cache and its shadows is no accident of the sample.
 const LARGEST_CORRECTION: f64 = 0.06;
+/// The sizes are checked after this many sampled lookups, and stretched by this step up to this much.
+const SAMPLES_PER_CALIBRATION: f64 = 1024.0;
+const STRETCH_STEP: f64 = 1.02;
+const LONGEST_STRETCH: f64 = 1.2;
+/// A gap in the miss ratio below this is not worth any memory.
+const NOTABLE_GAP: f64 = 0.005;
 /// One in this many of the smaller rungs has a rival.
 const RIVAL_EVERY: i32 = 4;
 
@@ -44,6 +51,10 @@ pub(crate) struct Curves {
     /// The live cache's misses, and what the shadows gave for its size at the time.
     real: f64,
     predicted: f64,
+    /// A live cache must be this much larger than a shadow's size to do as well.
+    stretch: f64,
+    /// The lookups, the live misses and the predicted ones since the stretch was last checked.
+    unchecked: [f64; 3],
 }
 
 #[derive(Clone)]
@@ -100,6 +111,8 @@ impl Curves {
             lookups: 0.0,
             real: 0.0,
             predicted: 0.0,
+            stretch: 1.0,
+            unchecked: [0.0; 3],
         }
     }
 
@@ -187,6 +200,24 @@ impl Curves {
         self.rungs.iter_mut().flat_map(Rung::runners).for_each(|runner| runner.shadow.clear());
     }
 
+    /// Stretches the sizes if a full cache misses several times as much as its shadows, and the
+    /// reverse. Call it before [`advance`](Self::advance), with the same figures.
+    pub(crate) fn calibrate(&mut self, size: u64, lookups: u64, misses: u64) {
+        let Some(predicted) = self.fresh_misses_at(size) else { return };
+        let fresh = [lookups as f64, misses as f64, predicted];
+        self.unchecked = std::array::from_fn(|figure| self.unchecked[figure] + fresh[figure]);
+        let [lookups, real, predicted] = self.unchecked;
+        if lookups * self.threshold() as f64 / (ALL_KEYS as f64) < SAMPLES_PER_CALIBRATION {
+            return;
+        }
+        if real > 2.0 * predicted + NOTABLE_GAP * lookups {
+            self.stretch = (self.stretch * STRETCH_STEP).min(LONGEST_STRETCH);
+        } else if predicted > 2.0 * real + NOTABLE_GAP * lookups && real > NOTABLE_GAP * lookups {
+            self.stretch = (self.stretch / STRETCH_STEP).max(1.0);
+        }
+        self.unchecked = [0.0; 3];
+    }
+
     /// Adds the `lookups` and `misses` that the live cache of `size` has had since the last call,
     /// and then keeps only `kept` of the past.
     pub(crate) fn advance(&mut self, size: u64, lookups: u64, misses: u64, kept: f64) {
@@ -205,6 +236,7 @@ impl Curves {
     }
 
     fn fresh_misses_at(&self, size: u64) -> Option<f64> {
+        let size = (size as f64 / self.stretch).round() as u64;
         let Some(above) = self.rungs.iter().position(|rung| rung.runner.shadow.size() > size)
         else {
             return self.rungs.back().map(|top| top.runner.fresh);
@@ -225,7 +257,9 @@ impl Curves {
         let beyond = (top.power + 1..=self.highest).map(|power| (power, top));
         let rungs = self.rungs.iter().map(|rung| (rung.power, rung)).chain(beyond);
         rungs
-            .map(|(power, rung)| (size_at(power) as u64, (rung.best().misses * scale).min(1.0)))
+            .map(|(power, rung)| {
+                ((size_at(power) * self.stretch) as u64, (rung.best().misses * scale).min(1.0))
+            })
             .collect()
     }
 }

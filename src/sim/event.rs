@@ -35,6 +35,7 @@ pub(crate) struct Event {
 }
 
 impl Event {
+    #[inline]
     pub(crate) fn weightless(kind: EventKind, hash: u64) -> Self {
         Self { kind, hash, weight: 0, priority: Priority::default() }
     }

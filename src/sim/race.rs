@@ -1,76 +1,189 @@
 //! The adaptive policy's settings, raced on a sample of the live keys.
+//!
+//! Each setting runs in a shadow, and the one with the fewest misses of late leads. A cumulative-sum
+//! test (Page, 1954) also hands the lead over at once when the workload changes.
+//!
+//! A larger probation queue evicts what the cache has proved to be useful, which no later change of
+//! leader brings back. So the live queue grows only as fast as hits pay for it, much as in ARC.
 
 use super::event::{ALL_KEYS, Event};
 use super::shadow::{Shadow, threshold_for};
 use crate::policy::{PolicySettings, Tuning};
 
 /// Entries in each shadow. With fewer than the least, a race would be noise.
-const MOST_ENTRIES: f64 = 512.0;
-const LEAST_ENTRIES: f64 = 12.0;
-/// Bounds what the race adds to an operation on a small cache.
-const MOST_RATE: f64 = 1.0 / 16.0;
-/// All shadows together take about this for each sampled entry.
+const MOST_ENTRIES: f64 = 1024.0;
+const LEAST_ENTRIES: f64 = 8.0;
+/// Bounds what the race adds to an operation, except in a small cache.
+const USUAL_RATE: f64 = 1.0 / 16.0;
+/// What a small cache samples whatever that costs.
+const SMALL_SAMPLE: f64 = 128.0;
+/// Once no alarm has been raised for this long, the sample is this many times thinner.
+const TURNOVERS_UNTIL_STEADY: f64 = 32.0;
+const THINNING: f64 = 4.0;
+/// All shadows together take about this for each sampled entry, and may always take this much.
 const BYTES_PER_ENTRY: f64 = 56.0 * Tuning::COUNT as f64;
-/// The scores are compared four times in each turnover of the cache, and then keep this much. So the
-/// last eight turnovers or so decide.
-const KEPT: f64 = 0.97;
+const LEAST_BYTES: f64 = 24576.0;
+
+/// The scores are compared this often in each turnover, but not after fewer misses than this.
+const COMPARISONS_PER_TURNOVER: usize = 8;
+const LEAST_MISSES: usize = 16;
+/// What the scores keep at each comparison, so that the last twenty turnovers or so decide.
+const KEPT: f64 = 0.995;
+
+/// What it takes for a runner to seize the lead. Its evidence gains 1 for each of the leader's
+/// misses that it hits, and loses [`SETBACK`] for the reverse.
+struct Alarm {
+    evidence: f64,
+    /// What the evidence loses when both miss.
+    drift: f64,
+}
+
+const SETBACK: f64 = 2.0;
+const USUAL_ALARM: Alarm = Alarm { evidence: 16.0, drift: 0.2 };
+/// Leaving a large probation queue for a small one costs nothing, and staying can cost much.
+const RETREAT_ALARM: Alarm = Alarm { evidence: 8.0, drift: 0.02 };
+const LARGE_PROBATION_PERCENT: u8 = 20;
+
+/// The probation queue may have this share at once.
+const FREE_PROBATION: f64 = 0.1;
+/// It gains this many entries for each hit that recency wins, and loses this many for each miss.
+const ENTRIES_PER_WIN: f64 = 3.5;
+const ENTRIES_PER_MISS: f64 = 0.1;
 
 pub(crate) struct Race {
-    /// Each setting's shadow and its recent misses.
-    runners: [(Shadow, f64); Tuning::COUNT],
-    leader: Tuning,
+    runners: [Runner; Tuning::COUNT],
+    leader: usize,
     /// The leader's misses since the last comparison.
     misses: usize,
+    turnovers_since_alarm: f64,
+    /// The share that the live probation queue has earned.
+    probation: f64,
+}
+
+struct Runner {
+    shadow: Shadow,
+    misses: f64,
+    evidence: f64,
 }
 
 impl Race {
     /// The share of keys to sample for a cache of `entries`, if it is worth a race. The shadows may
     /// take `spare_bytes`.
-    pub(crate) fn rate(entries: f64, spare_bytes: f64) -> Option<f64> {
-        let sampled = MOST_ENTRIES.min(entries * MOST_RATE).min(spare_bytes / BYTES_PER_ENTRY);
+    pub(crate) fn rate(race: Option<&Self>, entries: f64, spare_bytes: f64) -> Option<f64> {
+        let is_steady =
+            race.is_some_and(|race| race.turnovers_since_alarm > TURNOVERS_UNTIL_STEADY);
+        let wanted = (entries * USUAL_RATE).clamp(SMALL_SAMPLE, MOST_ENTRIES);
+        let wanted = if is_steady { wanted / THINNING } else { wanted };
+        let sampled = wanted.min(entries).min(spare_bytes.max(LEAST_BYTES) / BYTES_PER_ENTRY);
         (sampled >= LEAST_ENTRIES).then_some((sampled / entries).max(1.0 / ALL_KEYS as f64))
     }
 
     pub(crate) fn new(policy: PolicySettings) -> Self {
         let runner = |setting: usize| {
             let mut shadow = Shadow::new(policy);
-            shadow.tune(Tuning(setting as u8));
-            (shadow, 0.0)
+            shadow.tune(Tuning::of(setting));
+            Runner { shadow, misses: 0.0, evidence: 0.0 }
         };
-        Self { runners: std::array::from_fn(runner), leader: Tuning::default(), misses: 0 }
+        let runners = std::array::from_fn(runner);
+        Self {
+            runners,
+            leader: 0,
+            misses: 0,
+            turnovers_since_alarm: 0.0,
+            probation: FREE_PROBATION,
+        }
     }
 
+    /// What the live cache should run.
     pub(crate) fn leader(&self) -> Tuning {
-        self.leader
+        let tuning = Tuning::of(self.leader);
+        let earned = (self.probation * 100.0).round() as u8;
+        Tuning { probation_percent: tuning.probation_percent.min(earned), ..tuning }
     }
 
     pub(crate) fn threshold(&self) -> u64 {
-        self.runners[0].0.threshold()
+        self.runners[0].shadow.threshold()
     }
 
     /// Makes the shadows stand for a cache of `size`.
     pub(crate) fn follow(&mut self, size: u64, rate: f64) {
         // Their own count corrects a mean entry that the sample does not share.
-        let crowding = (self.runners[0].0.len() as f64 / (2.0 * MOST_ENTRIES)).max(1.0);
+        let crowding = (self.sample() / (2.0 * MOST_ENTRIES)).max(1.0);
         let threshold = threshold_for(rate / crowding, self.threshold());
-        self.runners.iter_mut().for_each(|(shadow, _)| shadow.aim(size, threshold));
+        self.runners.iter_mut().for_each(|runner| runner.shadow.aim(size, threshold));
+    }
+
+    fn sample(&self) -> f64 {
+        self.runners[0].shadow.len().max(1) as f64
     }
 
     #[inline]
     pub(crate) fn replay(&mut self, event: Event) {
-        let leader = usize::from(self.leader.0);
-        for (setting, (shadow, misses)) in self.runners.iter_mut().enumerate() {
-            if shadow.replay(event) {
-                *misses += 1.0;
-                self.misses += usize::from(setting == leader);
+        let missed = self.runners.each_mut().map(|runner| runner.shadow.replay(event));
+        if missed.contains(&true) {
+            self.score(missed);
+        }
+    }
+
+    fn score(&mut self, missed: [bool; Tuning::COUNT]) {
+        self.runners.iter_mut().zip(missed).for_each(|(runner, it)| runner.misses += f64::from(it));
+        self.misses += usize::from(missed[self.leader]);
+        self.earn_probation(missed);
+        if let Some(challenger) = self.weigh_evidence(missed) {
+            // The past has just been found not to count.
+            let fewest = self.runners[self.best()].misses;
+            (self.runners[challenger].misses, self.turnovers_since_alarm) = (fewest - SETBACK, 0.0);
+            self.appoint(challenger);
+        } else if self.misses
+            >= (self.sample() as usize / COMPARISONS_PER_TURNOVER).max(LEAST_MISSES)
+        {
+            self.appoint(self.best());
+            self.runners.iter_mut().for_each(|runner| runner.misses *= KEPT);
+            self.turnovers_since_alarm += self.misses as f64 / self.sample().max(SMALL_SAMPLE);
+            self.misses = 0;
+        }
+    }
+
+    fn earn_probation(&mut self, missed: [bool; Tuning::COUNT]) {
+        let [most_frequency, .., most_recency] = missed;
+        let gain = f64::from(most_frequency && !most_recency) * ENTRIES_PER_WIN;
+        let loss = f64::from(missed[self.leader]) * ENTRIES_PER_MISS;
+        let most = f64::from(Tuning::of(self.leader).probation_percent) / 100.0;
+        self.probation =
+            (self.probation + (gain - loss) / self.sample()).min(most).max(FREE_PROBATION);
+    }
+
+    /// The runner that has shown itself to be far better than the leader, if one has.
+    fn weigh_evidence(&mut self, missed: [bool; Tuning::COUNT]) -> Option<usize> {
+        let (probation, mut challenger) = (Tuning::of(self.leader).probation_percent, None);
+        for (setting, runner) in self.runners.iter_mut().enumerate() {
+            let is_retreat = probation >= LARGE_PROBATION_PERCENT
+                && Tuning::of(setting).probation_percent * 2 < probation;
+            let alarm = if is_retreat { RETREAT_ALARM } else { USUAL_ALARM };
+            let change = match (missed[self.leader], missed[setting]) {
+                (true, false) => 1.0,
+                (false, true) => -SETBACK,
+                (true, true) => -alarm.drift,
+                (false, false) => 0.0,
+            };
+            runner.evidence = (runner.evidence + change).max(0.0);
+            // Of equals, the one with more room for a batch of new keys wins, except in a retreat.
+            if runner.evidence >= alarm.evidence && !(is_retreat && challenger.is_some()) {
+                challenger = Some(setting);
             }
         }
-        if self.misses >= (self.runners[leader].0.len() / 4).max(16) {
-            let fewer = |best: usize, next: usize| {
-                if self.runners[next].1 < self.runners[best].1 { next } else { best }
-            };
-            (self.leader, self.misses) = (Tuning((0..Tuning::COUNT).fold(leader, fewer) as u8), 0);
-            self.runners.iter_mut().for_each(|(_, misses)| *misses *= KEPT);
+        challenger
+    }
+
+    fn best(&self) -> usize {
+        let misses = |setting: usize| self.runners[setting].misses;
+        let better = |best, next| if misses(next) < misses(best) { next } else { best };
+        (0..Tuning::COUNT).fold(self.leader, better)
+    }
+
+    fn appoint(&mut self, leader: usize) {
+        if std::mem::replace(&mut self.leader, leader) != leader {
+            self.runners.iter_mut().for_each(|runner| runner.evidence = 0.0);
         }
     }
 }

@@ -2,12 +2,14 @@
 
 #[cfg(feature = "metrics")]
 mod publisher;
+mod striped;
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 #[cfg(feature = "metrics")]
 pub use publisher::publish_metrics;
+pub(crate) use striped::Striped;
 
 /// One figure. Only the `metrics` feature reads it.
 #[cfg_attr(not(feature = "metrics"), expect(dead_code))]
@@ -68,7 +70,9 @@ macro_rules! counters {
             pub(super) fn read(&self) -> $counts {
                 $counts { $($field: self.$field.get(),)* }
             }
+        }
 
+        impl $counts {
             pub(super) fn report(
                 &self,
                 prefix: &str,
@@ -76,7 +80,7 @@ macro_rules! counters {
                 report: &mut $crate::telemetry::Report<'_>,
             ) {
                 $(
-                    let figure = $crate::telemetry::Figure::Counter(self.$field.get());
+                    let figure = $crate::telemetry::Figure::Counter(self.$field);
                     report(&format!("{prefix}_{}_total", stringify!($field)), labels, figure);
                 )*
             }

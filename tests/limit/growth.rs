@@ -170,7 +170,7 @@ fn a_bystander_runs_on(one_allocation: bool) {
             // The governor can see the burst a moment before the gate does.
             let full = hoard.usage();
             eventually("the cut is under way", || hoard.usage() < full - 4 * MIB);
-            let earlier = waits(governor);
+            let earlier = governor.snapshot().gate_waits;
             // It even keeps a little, so that it must pass the gate while the burst cannot.
             let mut kept = Vec::new();
             for _ in 0..20 {
@@ -179,7 +179,8 @@ fn a_bystander_runs_on(one_allocation: bool) {
                 drop(black_box(vec![1u8; 32 << 10]));
                 eventually("the cut goes on", || hoard.usage() < before);
             }
-            assert!(waits(governor) == earlier || !one_allocation, "only the burst waits");
+            let now = governor.snapshot().gate_waits;
+            assert!(now == earlier || !one_allocation, "only the burst waits");
             hoard.is_reluctant.store(false, SeqCst);
         });
     });

@@ -54,3 +54,14 @@ fn follows_a_capacity_that_moves_by_four() {
         assert!(ours > lru + 0.03, "{size} entries: {ours} against {lru}");
     }
 }
+
+#[test]
+fn keeps_up_with_lru_on_keys_that_come_back_once_after_a_long_pause() {
+    let (caches, mut random) = (caches(), SmallRng::seed_from_u64(1));
+    let pause = SIZE * 4 / 10..SIZE * 7 / 10;
+    let [ours, lru] = replay(&caches, 80 * SIZE, |step| match step % 4 {
+        0 => (step / 4 * 3).saturating_sub(random.random_range(pause.clone())),
+        nth => step / 4 * 3 + nth - 1,
+    });
+    assert!(lru > 0.2 && ours > lru - 0.01, "{ours} against {lru}");
+}

@@ -5,9 +5,11 @@ mod common;
 
 mod adaptive;
 mod block;
+mod block_sharing;
 mod cache;
 mod expiry;
 mod governor;
+mod hot_entries;
 mod lifetimes;
 mod listener;
 mod loading;

@@ -11,7 +11,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use super::placement::Placement;
 use crate::allocator::{helpers, report_progress};
-use crate::cache::budget::Unit;
+use crate::cache::budget::{Cost, Unit};
 use crate::cache::core::Core;
 use crate::cache::locked::Locked;
 use crate::cache::resize::EVICTION_BATCH;
@@ -39,15 +39,19 @@ impl<K: Hash + Send + Sync, V: Send + Sync, S: BuildHasher + Sync> Core<K, V, S>
         if over == 0 || placement.zones.resident() < self.budget.used(Unit::Bytes) / LEAST_PLACED {
             return;
         }
-        let size = |shards: Range<usize>| shards.map(|index| self.size_hint(index)).sum();
+        // A shard that is large for one huge entry must not be cut until that entry goes.
+        let mean_entry = self.budget.used(Unit::Bytes) / self.budget.entries_in_tables().max(1);
+        let counted = |size: Cost| size.bytes.min(size.entries * (mean_entry + mean_entry / 4));
+        let size = |shards: Range<usize>| shards.map(|index| counted(self.size_hint(index))).sum();
         let sizes = placement.zones.groups().map(|shards| (shards.clone(), size(shards))).collect();
         let threads = 1 + helpers::available();
         let quotas = plan(sizes, over, placement.open_cut.load(Relaxed), threads);
         helpers::share(&quotas, threads, |(shards, left)| {
             let held = size(shards.clone()).max(1);
             for index in shards.clone() {
-                let share = u128::from(*left) * u128::from(self.size_hint(index));
-                self.cut_shard(index, (share / u128::from(held)) as u64);
+                let size = self.size_hint(index);
+                let share = u128::from(*left) * u128::from(counted(size)) / u128::from(held);
+                self.cut_shard(index, share as u64 + size.bytes - counted(size));
             }
             let is_ready = placement.zones.occupancy(shards.clone()).is_free_by(READY_TO_EVACUATE);
             placement.open_cut.store(if is_ready { usize::MAX } else { shards.start }, Relaxed);

@@ -8,6 +8,7 @@ use super::failure::Failure;
 use crate::cache::core::Core;
 use crate::cache::flight::{Flight, Load, Outcome};
 use crate::cache::record::Hold;
+use crate::cache::shard::Terms;
 use crate::cache::side_map::SideKey;
 use crate::cache::stats::{Admission, RemovalCause};
 use crate::cache::store::{Incoming, InsertOptions};
@@ -39,6 +40,7 @@ pub(crate) struct Ticket<'a, K, V, S> {
     key: Option<Arc<K>>,
     flight: Arc<Flight<V>>,
     role: Role,
+    is_unheard: bool,
 }
 
 impl<K: Hash + Eq, V: Clone, S: BuildHasher> Core<K, V, S> {
@@ -63,11 +65,14 @@ impl<K: Hash + Eq, V: Clone, S: BuildHasher> Core<K, V, S> {
                     load.is_awaited = true;
                     return Some(Claim::Awaited(Arc::clone(&load.flight), key.take()?));
                 }
+                // The trips to memory then overlap the load.
+                shard.prepare(hash);
                 let (key, flight) = (Arc::new(key.take()?), Arc::new(Flight::new()));
                 let load =
                     Load { key: Arc::clone(&key), flight: Arc::clone(&flight), is_awaited: false };
                 let role = if present.is_some() { Role::Refresher } else { Role::Loader };
-                let ticket = Ticket { core: self, hash, key: Some(key), flight, role };
+                let ticket =
+                    Ticket { core: self, hash, key: Some(key), flight, role, is_unheard: false };
                 shard.loads.0.insert(ticket.side_key(), load);
                 Some(Claim::Mine(ticket))
             });
@@ -104,54 +109,84 @@ impl<K, V, S> Ticket<'_, K, V, S> {
 
 impl<'a, K: Hash + Eq, V: Clone, S: BuildHasher> Ticket<'a, K, V, S> {
     pub(super) fn stand_in(core: &'a Core<K, V, S>, key: K, flight: Arc<Flight<V>>) -> Self {
-        Self { core, hash: core.hash(&key), key: Some(Arc::new(key)), flight, role: Role::StandIn }
+        Self {
+            core,
+            hash: core.hash(&key),
+            key: Some(Arc::new(key)),
+            flight,
+            role: Role::StandIn,
+            is_unheard: false,
+        }
     }
 
     /// Stores `value` and gives it to the waiters, unless a write has overtaken the load. Then it
     /// is stale, and this returns `None`. The caller may be left with a clone in place of `value`.
     pub(crate) fn fulfil(self, value: &mut V, options: InsertOptions) -> Option<Admission> {
-        self.fulfil_as(value, options, None)
+        let terms = self.prepare(value, options);
+        // The cache keeps the one that has been placed.
+        let mut own = Some(std::mem::replace(value, value.clone()));
+        self.store(&mut own, terms, None)
     }
 
-    /// [`fulfil`](Self::fulfil), and with a `handle` to fill, pinned.
-    pub(super) fn fulfil_as(
-        mut self,
-        value: &mut V,
+    /// [`fulfil`](Self::fulfil) that pins the entry, or hands the value back if it is not stored.
+    pub(super) fn fulfil_pinned(
+        self,
+        mut value: V,
         options: InsertOptions,
+    ) -> Result<Hold<(K, V)>, V> {
+        let terms =
+            self.prepare(&mut value, options).map(|terms| Terms { is_record: true, ..terms });
+        let (mut value, mut hold) = (Some(value), None);
+        self.store(&mut value, terms, Some(&mut hold));
+        hold.ok_or_else(|| value.expect("a value that is not stored stays"))
+    }
+
+    /// Weighs and places a value. That comes before any clone, since a shared `Arc` cannot move.
+    fn prepare(&self, value: &mut V, options: InsertOptions) -> Option<Terms> {
+        let mut terms = self.core.terms(self.key(), value, options)?;
+        if self.core.places() {
+            self.core.place(self.hash, (None, Some(value)), &mut terms);
+        }
+        Some(terms)
+    }
+
+    /// Takes `value` if it is admitted.
+    fn store(
+        mut self,
+        value: &mut Option<V>,
+        terms: Option<Terms>,
         handle: Option<&mut Option<Hold<(K, V)>>>,
     ) -> Option<Admission> {
-        let (core, side_key) = (self.core, self.side_key());
-        let (hash, mut terms) = (self.hash, core.terms(self.key(), value, options));
-        terms.iter_mut().for_each(|terms| terms.is_record = handle.is_some());
-        let mut copy = Some(match terms.as_mut().filter(|_| core.places()) {
-            // It is placed before it is cloned, since an `Arc` cannot move afterwards.
-            Some(terms) => {
-                core.place(hash, (None, Some(value)), terms);
-                std::mem::replace(value, value.clone())
-            }
-            None => value.clone(),
-        });
+        let (core, hash, side_key) = (self.core, self.hash, self.side_key());
         let mut incoming = Incoming { entry: None, hash, terms, keeps_deadline: false };
         let (flight, key) = (&self.flight, &mut self.key);
         let stored = core.change_then(
             core.shard_of(hash),
             |shard, gone| {
                 let is_awaited = shard.loads.0.remove(&side_key)?.is_awaited;
-                incoming.entry = key.take().and_then(Arc::into_inner).zip(copy.take());
+                let shared = is_awaited.then(|| value.clone().map(Arc::new)).flatten();
+                let key = key.take().and_then(Arc::into_inner);
+                incoming.entry = key.and_then(|key| Some((key, value.take()?)));
                 if let Incoming { entry: Some((key, _)), terms: Some(terms), .. } = &mut incoming
+                    && std::mem::needs_drop::<K>()
                     && core.places()
                 {
                     gone.drop_later(core.place_in_section(hash, (Some(key), None), terms));
                 }
-                Some((shard.store_as(&mut incoming, handle, gone), is_awaited))
+                Some((shard.store_as(&mut incoming, handle, gone), shared))
             },
             // No waiter can join any more. They go before the listeners, which may wait for them.
             |stored| {
-                if let Some((_, true)) = stored {
-                    flight.end(Outcome::Value(Arc::new(value.clone())));
+                if let Some((_, Some(shared))) = stored {
+                    flight.end(Outcome::Value(Arc::clone(shared)));
                 }
             },
         );
+        if let Some((_, refused)) = incoming.entry {
+            *value = Some(refused);
+        }
+        // Nobody has waited, and nobody can any more, so the flight need not be ended.
+        self.is_unheard = matches!(stored, Some((_, None)));
         stored.map(|(admission, _)| admission)
     }
 
@@ -188,7 +223,7 @@ impl<'a, K: Hash + Eq, V: Clone, S: BuildHasher> Ticket<'a, K, V, S> {
 impl<K, V, S> Drop for Ticket<'_, K, V, S> {
     fn drop(&mut self) {
         // A stand-in that has stored nothing leaves the load to its own loader.
-        if self.key.is_some() && self.role == Role::StandIn {
+        if self.is_unheard || self.key.is_some() && self.role == Role::StandIn {
             return;
         }
         if self.key.is_some() {

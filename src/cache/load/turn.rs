@@ -1,5 +1,6 @@
 //! What follows a miss, for every form of loading.
 
+use std::convert::Infallible;
 use std::hash::{BuildHasher, Hash};
 use std::pin::{Pin, pin};
 use std::sync::Arc;
@@ -10,7 +11,7 @@ use super::failure::{Failure, Private};
 use super::ticket::{Claim, Ticket};
 use crate::cache::flight::{Flight, Outcome};
 use crate::cache::store::InsertOptions;
-use crate::cache::waits::Caller;
+use crate::cache::waits::{self, Caller};
 use crate::cache::{Cache, Fetched, Pinned};
 use crate::sync::block_on;
 
@@ -90,7 +91,7 @@ impl<K: Hash + Eq, V: Clone, S: BuildHasher> Cache<K, V, S> {
         key: K,
         caller: Caller,
     ) -> Result<V, Ticket<'_, K, V, S>> {
-        match self.await_turn_as::<Private<std::convert::Infallible>>(key, caller).await {
+        match self.await_turn_as::<Private<Infallible>>(key, caller).await {
             Turn::Done(Ok(fetched)) => Ok(fetched.value),
             Turn::Mine(ticket) => Err(ticket),
         }
@@ -130,22 +131,33 @@ impl<K: Hash + Eq, V: Clone, S: BuildHasher> Cache<K, V, S> {
     }
 
     /// What follows a miss of [`get_pinned`](Self::get_pinned): loads once, and returns the pin, or
-    /// else the value if it is not in the cache.
+    /// else the value if it is not in the cache. Unless it `may_wait` for another caller's load, it
+    /// loads beside that one and stores nothing.
     pub(crate) fn load_pinned<E>(
         &self,
         key: K,
         options: InsertOptions,
+        may_wait: bool,
         load: impl FnOnce() -> Result<V, E>,
     ) -> Result<Result<Pinned<K, V, S>, V>, E>
     where
         K: Clone,
     {
-        match block_on(self.await_turn(key.clone(), Caller::Thread)) {
-            Ok(value) => Ok(self.pin_uncounted(self.core.hash(&key), &key).ok_or(value)),
-            Err(ticket) => {
-                let (mut value, mut hold) = (block_on(ticket.run(pin!(async { load() })))?, None);
-                ticket.fulfil_as(&mut value, options, Some(&mut hold));
-                Ok(hold.map(|hold| self.handle(hold)).ok_or(value))
+        let turn = match self.claim(key.clone()) {
+            Claim::Cached(value) => Turn::Done(Ok(Fetched { value, is_hit: true })),
+            Claim::Mine(ticket) => Turn::Mine(ticket),
+            Claim::Awaited(..) if !may_wait => return load().map(Err),
+            Claim::Awaited(flight, key) => {
+                block_on(self.await_flight::<Private<Infallible>>(flight, key, Caller::Thread))
+            }
+        };
+        match turn {
+            Turn::Done(Ok(Fetched { value, .. })) => {
+                Ok(self.pin_uncounted(self.core.hash(&key), &key).ok_or(value))
+            }
+            Turn::Mine(ticket) => {
+                let value = waits::within([ticket.enter()].into_iter(), load)?;
+                Ok(ticket.fulfil_pinned(value, options).map(|hold| self.handle(hold)))
             }
         }
     }
