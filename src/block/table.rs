@@ -50,7 +50,7 @@ impl TableOptions {
     }
 
     /// Whether a table at level 0 pins them all, partitions included, while it is open. It is off by
-    /// default. It applies to those that go in the cache, which partitions always do.
+    /// default. It needs [`cache_index_and_filter_blocks`](Self::cache_index_and_filter_blocks).
     pub fn pin_l0_filter_and_index_blocks_in_cache(self, on: bool) -> Self {
         Self { pin_level_zero: on, ..self }
     }
@@ -174,7 +174,8 @@ impl OpenTable {
         let TableOptions { cache_metadata, pin_level_zero, pin_top_level, .. } = self.options;
         match role {
             _ if kind == BlockKind::Data => Placement::Cached,
-            BlockRole::Whole(_) | BlockRole::TopLevel(_) if !cache_metadata => Placement::Outside,
+            BlockRole::Partition(_) if !cache_metadata => Placement::Cached,
+            _ if !cache_metadata => Placement::Outside,
             _ if pin_level_zero && self.level == 0 => Placement::Pinned,
             BlockRole::TopLevel(_) if pin_top_level => Placement::Pinned,
             _ => Placement::Cached,

@@ -6,13 +6,15 @@ use std::sync::atomic::{AtomicU32, AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 
 use super::waits::{self, Caller, Frame, Target, Waiting};
-use crate::sync::{Watch, block_on_for, this_thread};
+use crate::sync::{Watch, block_on_for, this_thread, timeout};
 
 /// A loader may depend on a blocked thread in ways that we cannot see, such as through a thread pool.
 /// So after this long one blocked thread loads for itself, and the next after twice as long.
 const PATIENCE: Duration = Duration::from_secs(10);
 /// A rayon worker may have interrupted just the job that the loader is waiting for.
 const PATIENCE_OF_RAYON: Duration = Duration::from_millis(500);
+/// An independent task loads for itself once the loader has not been polled for this long.
+const PATIENCE_OF_TASKS: Duration = Duration::from_millis(500);
 /// More stand-ins than this within each other are taken for endless recursion.
 const MOST_NESTED_STAND_INS: usize = 64;
 
@@ -50,11 +52,18 @@ pub(crate) struct Flight<V> {
     thread: AtomicUsize,
     /// The waiters that have run out of patience.
     stand_ins: AtomicU32,
+    /// Counts the beginnings and ends of the loader's polls, so it is odd during one.
+    pub(super) polls: AtomicU32,
 }
 
 impl<V> Flight<V> {
     pub(super) fn new() -> Self {
-        Self { outcome: Watch::new(None), thread: this_thread().into(), stand_ins: 0.into() }
+        Self {
+            outcome: Watch::new(None),
+            thread: this_thread().into(),
+            stand_ins: 0.into(),
+            polls: 0.into(),
+        }
     }
 
     /// Wakes the waiters, unless it has ended already.
@@ -91,10 +100,22 @@ impl<V> Flight<V> {
         if caller == Caller::Task {
             return Some(ended().await);
         }
-        let patience = if is_rayon_worker() { PATIENCE_OF_RAYON } else { PATIENCE };
+        let patience = match caller {
+            Caller::IndependentTask => PATIENCE_OF_TASKS,
+            _ if is_rayon_worker() => PATIENCE_OF_RAYON,
+            _ => PATIENCE,
+        };
         loop {
             let earlier = self.stand_ins.load(Relaxed);
-            let outcome = block_on_for(ended(), Some(patience * (1 << earlier.min(16))));
+            let (patience, polls) = (patience * (1 << earlier.min(16)), self.polls.load(Relaxed));
+            let outcome = match caller {
+                Caller::Thread => block_on_for(ended(), Some(patience)),
+                _ => timeout(patience, ended()).await,
+            };
+            let is_polled = polls % 2 == 1 || polls != self.polls.load(Relaxed);
+            if outcome.is_none() && caller == Caller::IndependentTask && is_polled {
+                continue;
+            }
             if outcome.is_some()
                 || self.stand_ins.compare_exchange(earlier, earlier + 1, Relaxed, Relaxed).is_ok()
             {

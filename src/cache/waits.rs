@@ -12,6 +12,8 @@ pub(crate) enum Caller {
     /// Its thread can do nothing else meanwhile.
     Thread,
     Task,
+    /// A task that must get on even if the loader is never polled again.
+    IndependentTask,
 }
 
 /// A load, and the thread that last ran its loader.

@@ -10,7 +10,7 @@ use bytes::{Buf, Bytes};
 use super::fetch::fetch;
 use super::key::{Object, Page, PageKey, PageRef};
 use super::{AsyncSource, CacheMode, ObjectInfo, PageCache};
-use crate::cache::{Claim, Injection, Ticket};
+use crate::cache::{Caller, Claim, Injection, Ticket};
 use crate::memory::prefetch;
 use crate::{DefaultHashBuilder, InsertOptions};
 
@@ -31,8 +31,7 @@ enum Found {
 /// [`PageCache::async_reader`].
 ///
 /// Dropping a read's future cancels its request, and another reader that waits for it takes over.
-/// But a read that is started and then neither polled nor dropped holds up every reader of the
-/// blocks that it is fetching, lookahead included. Spawn reads that are to run ahead.
+/// If a request is not polled for half a second, a reader that waits for it makes its own.
 pub struct AsyncReader<S> {
     pages: PageCache,
     source: S,
@@ -114,11 +113,7 @@ impl<S: AsyncSource> AsyncReader<S> {
     }
 
     /// Hands `range`, which must lie within the object, to `take` in pieces, in order.
-    pub(super) async fn visit(
-        &self,
-        mut range: Range<u64>,
-        mut take: impl FnMut(Bytes),
-    ) -> io::Result<()> {
+    async fn visit(&self, mut range: Range<u64>, mut take: impl FnMut(Bytes)) -> io::Result<()> {
         while !range.is_empty() {
             let index = range.start / self.pages.block_size();
             let mut start = index * self.pages.block_size();
@@ -197,7 +192,7 @@ impl<S: AsyncSource> AsyncReader<S> {
         }
         match pages
             .blocks
-            .await_turn(PageKey(Arc::clone(&self.object), index), crate::cache::Caller::Task)
+            .await_turn(PageKey(Arc::clone(&self.object), index), Caller::IndependentTask)
             .await
         {
             Ok(page) => Ok(Found::Cached(self.find(index, 0).unwrap_or(page.bytes))),
@@ -236,21 +231,27 @@ impl<S: AsyncSource> AsyncReader<S> {
             if bytes_of(next) == 0 || !has_room {
                 break;
             }
-            let Claim::Mine(ticket) = pages.blocks.claim(PageKey(Arc::clone(&self.object), next))
-            else {
-                break;
-            };
-            tickets.push(ticket);
+            tickets.push(match pages.blocks.claim(PageKey(Arc::clone(&self.object), next)) {
+                Claim::Mine(ticket) => ticket,
+                // Most likely it is part of the request that we have just given up on.
+                Claim::Awaited(flight, key) if tickets[0].is_stand_in() => {
+                    pages.blocks.stand_in(key, flight)
+                }
+                _ => break,
+            });
             in_flight.grow(bytes_of(next)).map_err(io::Error::other)?;
         }
         let range = self.blocks(index, tickets.len() as u64);
         pages.stats.misses.add(wanted.min(tickets.len() as u64));
-        let mut blocks = fetch(&self.source, range, pages.block_size, &pages.stats).await?;
+        let request = std::pin::pin!(fetch(&self.source, range, pages.block_size, &pages.stats));
+        let mut blocks = Ticket::run_for_all(&tickets, request).await?;
         for (place, (ticket, bytes)) in (0..).zip(tickets.into_iter().zip(&blocks)) {
             let (ahead, bytes) = (place >= wanted, bytes.clone());
             in_flight.shrink(bytes.len() as u64);
-            let stored =
-                ticket.fulfil(&mut Page { bytes, unread: ahead.into() }, InsertOptions::new());
+            let stored = ticket.fulfil(
+                &mut Page { unread: ahead.into(), ..Page::new(bytes) },
+                InsertOptions::new(),
+            );
             pages
                 .stats
                 .lookahead_wasted

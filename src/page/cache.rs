@@ -82,10 +82,14 @@ impl PageCache {
     /// Drops the blocks of one version of an object. Those of an outdated version are never served
     /// to a newer reader, so this only frees their memory sooner.
     pub fn remove(&self, object: &ObjectInfo) {
-        let (blocks, object) = (&self.0.blocks, Object::new(object.clone()));
-        match object.info.size().div_ceil(self.0.block_size) {
-            count if count > blocks.len() as u64 => blocks.retain(|key, _| key.0 != object),
-            count => (0..count).for_each(|index| _ = blocks.invalidate(&PageRef(&object, index))),
+        self.remove_blocks(&Object::new(object.clone()), object.size());
+    }
+
+    pub(super) fn remove_blocks(&self, object: &Arc<Object>, size: u64) {
+        let blocks = &self.0.blocks;
+        match size.div_ceil(self.0.block_size) {
+            count if count > blocks.len() as u64 => blocks.retain(|key, _| key.0 != *object),
+            count => (0..count).for_each(|index| _ = blocks.invalidate(&PageRef(object, index))),
         }
     }
 

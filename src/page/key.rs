@@ -1,5 +1,7 @@
 //! What the underlying cache stores.
 
+use std::any::Any;
+use std::fmt::Debug;
 use std::hash::{BuildHasher, Hash, Hasher};
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, LazyLock};
@@ -20,6 +22,12 @@ impl Object {
     pub(super) fn new(info: ObjectInfo) -> Arc<Self> {
         static HASHER: LazyLock<DefaultHashBuilder> = LazyLock::new(Default::default);
         Arc::new(Self { hash: HASHER.hash_one(&info), info })
+    }
+}
+
+impl Hash for Object {
+    fn hash<H: Hasher>(&self, hasher: &mut H) {
+        self.hash.hash(hasher);
     }
 }
 
@@ -67,9 +75,19 @@ pub(super) struct Page {
     pub(super) bytes: Bytes,
     /// Fetched ahead, and not asked for yet.
     pub(super) unread: AtomicBool,
+    pub(super) note: Option<Arc<dyn Note>>,
+}
+
+/// What is known about an object. It is cached beside the blocks, so it lasts as long as they do.
+pub(super) trait Note: Any + Debug + Send + Sync {
+    fn bytes(&self) -> u64;
 }
 
 impl Page {
+    pub(super) fn new(bytes: Bytes) -> Self {
+        Self { bytes, unread: false.into(), note: None }
+    }
+
     /// Returns whether this is the first read of a block that was fetched ahead.
     pub(super) fn mark_read(&self) -> bool {
         self.unread.load(Relaxed) && self.unread.swap(false, Relaxed)
@@ -78,13 +96,17 @@ impl Page {
 
 impl Clone for Page {
     fn clone(&self) -> Self {
-        Self { bytes: self.bytes.clone(), unread: self.unread.load(Relaxed).into() }
+        Self {
+            bytes: self.bytes.clone(),
+            unread: self.unread.load(Relaxed).into(),
+            note: self.note.clone(),
+        }
     }
 }
 
 impl Weigh for Page {
     fn heap_size(&self) -> u64 {
-        self.bytes.heap_size()
+        self.bytes.heap_size() + self.note.as_ref().map_or(0, |note| note.bytes())
     }
 
     fn compact(&mut self, compactor: &mut Compactor) {

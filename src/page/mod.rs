@@ -37,4 +37,4 @@ pub use reader::Reader;
 pub use source::{AsyncSource, ObjectInfo, Source, SourceChanged};
 pub use stats::PageStats;
 #[cfg(feature = "object_store")]
-pub use store::CachedStore;
+pub use store::{CacheRule, CachedStore};

@@ -29,7 +29,9 @@ pub(super) struct Ghosts {
 fn buckets_for(slots: usize) -> usize {
     /// A small shard turns over quickly, and a longer memory costs it next to nothing.
     const MOST_EXTRA_GHOSTS: usize = 512;
-    (slots + (2 * slots).min(MOST_EXTRA_GHOSTS)).div_ceil(8)
+    /// Up to here, every byte counts toward the number of entries that fit.
+    const SMALLEST_TABLES: usize = 64;
+    (slots + (3 * slots.saturating_sub(SMALLEST_TABLES)).min(MOST_EXTRA_GHOSTS)).div_ceil(8)
 }
 
 /// Mixes again, since the table and the shard index have used the hash's bits.

@@ -63,6 +63,8 @@ pub(crate) struct Race {
 struct Runner {
     shadow: Shadow,
     misses: f64,
+    /// The same over the last turnover or two.
+    recent_misses: f64,
     evidence: f64,
 }
 
@@ -82,7 +84,7 @@ impl Race {
         let runner = |setting: usize| {
             let mut shadow = Shadow::new(policy);
             shadow.tune(Tuning::of(setting));
-            Runner { shadow, misses: 0.0, evidence: 0.0 }
+            Runner { shadow, misses: 0.0, recent_misses: 0.0, evidence: 0.0 }
         };
         let runners = std::array::from_fn(runner);
         Self {
@@ -126,7 +128,11 @@ impl Race {
     }
 
     fn score(&mut self, missed: [bool; Tuning::COUNT]) {
-        self.runners.iter_mut().zip(missed).for_each(|(runner, it)| runner.misses += f64::from(it));
+        let kept = 1.0 - f64::from(missed[self.leader]) / self.sample();
+        for (runner, miss) in self.runners.iter_mut().zip(missed.map(f64::from)) {
+            runner.misses += miss;
+            runner.recent_misses = runner.recent_misses * kept + miss;
+        }
         self.misses += usize::from(missed[self.leader]);
         self.earn_probation(missed);
         if let Some(challenger) = self.weigh_evidence(missed) {
@@ -156,6 +162,7 @@ impl Race {
     /// The runner that has shown itself to be far better than the leader, if one has.
     fn weigh_evidence(&mut self, missed: [bool; Tuning::COUNT]) -> Option<usize> {
         let (probation, mut challenger) = (Tuning::of(self.leader).probation_percent, None);
+        let to_beat = self.runners[self.leader].recent_misses;
         for (setting, runner) in self.runners.iter_mut().enumerate() {
             let is_retreat = probation >= LARGE_PROBATION_PERCENT
                 && Tuning::of(setting).probation_percent * 2 < probation;
@@ -167,8 +174,13 @@ impl Race {
                 (false, false) => 0.0,
             };
             runner.evidence = (runner.evidence + change).max(0.0);
+            // In a loop, a poor setting has long runs of hits too, on the part that it has kept.
+            let is_plausible = is_retreat || runner.recent_misses < to_beat;
             // Of equals, the one with more room for a batch of new keys wins, except in a retreat.
-            if runner.evidence >= alarm.evidence && !(is_retreat && challenger.is_some()) {
+            if runner.evidence >= alarm.evidence
+                && is_plausible
+                && !(is_retreat && challenger.is_some())
+            {
                 challenger = Some(setting);
             }
         }

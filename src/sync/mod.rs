@@ -18,9 +18,9 @@ use std::time::Duration;
 
 pub(crate) use primitives::{
     Backoff, ExclusivePtr, Latch, LatchWriteGuard, MutexGuard, RwLock, UnsafeCell, Witness, atomic,
-    per_process, per_thread, real_or_model, take_number,
+    delay, per_process, per_thread, real_or_model, take_number,
 };
-pub(crate) use watch::{Watch, block_on, block_on_for};
+pub(crate) use watch::{Watch, block_on, block_on_for, timeout};
 
 per_thread! {
     static THREAD: u8 = 0;

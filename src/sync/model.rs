@@ -192,3 +192,8 @@ pub(crate) fn take_number() -> usize {
     loom::lazy_static!(static ref NEXT: std::sync::atomic::AtomicUsize = 0.into(););
     NEXT.fetch_add(1, atomic::Ordering::Relaxed)
 }
+
+/// It never ends, so a lost wake-up shows as a deadlock.
+pub(crate) async fn delay(_: std::time::Duration) {
+    std::future::pending().await
+}

@@ -104,3 +104,8 @@ pub(crate) fn take_number() -> usize {
     static NEXT: atomic::AtomicUsize = atomic::AtomicUsize::new(0);
     NEXT.fetch_add(1, atomic::Ordering::Relaxed)
 }
+
+/// Ends after `time`, on any executor. The first that is polled starts a thread for all of them.
+pub(crate) async fn delay(time: Duration) {
+    futures_timer::Delay::new(time).await;
+}

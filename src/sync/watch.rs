@@ -155,3 +155,13 @@ pub(crate) fn block_on_for<F: Future>(future: F, timeout: Option<Duration>) -> O
         sleeper.sleep_until_woken(timeout).then_some(())?;
     }
 }
+
+/// What `future` gives, or `None` if `time` passes first.
+pub(crate) async fn timeout<F: Future>(time: Duration, future: F) -> Option<F::Output> {
+    let (mut future, mut delay) = (pin!(future), pin!(super::delay(time)));
+    std::future::poll_fn(|context| match future.as_mut().poll(context) {
+        Poll::Pending => delay.as_mut().poll(context).map(|()| None),
+        ready => ready.map(Some),
+    })
+    .await
+}

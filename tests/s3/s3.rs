@@ -52,6 +52,8 @@ async fn meets_the_contract(store: impl ObjectStore) {
     integration::get_opts(&store).await;
     integration::rename_and_copy(&store).await;
     integration::list_with_delimiter(&store).await;
+    integration::list_uses_directories_correctly(&store).await;
+    integration::list_with_offset_exclusivity(&store).await;
     let absent = integration::get_nonexistent_object(&store, None).await;
     assert!(matches!(absent, Err(Error::NotFound { .. })));
 }
@@ -67,6 +69,8 @@ fn the_contract_holds_in_memory_on_disk_and_on_s3() {
         integration::stream_get(&store).await;
         integration::put_opts(&store, true).await;
         integration::put_get_attributes(&store).await;
+        integration::multipart_out_of_order(&store).await;
+        integration::multipart_race_condition(&store, true).await;
         // S3 offers these two only with extra settings.
         integration::copy_if_not_exists(&store).await;
         integration::copy_rename_nonexistent_object(&store).await;

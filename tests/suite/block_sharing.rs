@@ -6,9 +6,7 @@ use std::sync::{Arc, Barrier, Mutex};
 use std::thread;
 
 use bellows_cache::block::BlockKind::{Data, Index};
-use bellows_cache::block::{
-    BlockCache, BlockKey, BlockRole, FileId, ReadOptions, SecondTier, TableOptions,
-};
+use bellows_cache::block::{BlockCache, BlockKey, FileId, ReadOptions, SecondTier, TableOptions};
 use bellows_cache::{Cache, InsertOptions, Priority};
 use bytes::Bytes;
 
@@ -106,15 +104,6 @@ fn readers_of_an_index_outside_the_cache_load_it_once() {
     assert_eq!(loads.into_inner(), 100);
     table.read(Data, 100, ReadOptions::new(), block).unwrap();
     assert_eq!((cache.stats().data.misses, cache.stats().total.add_failures), (1, 0));
-}
-
-#[test]
-fn level_zero_pins_partitions_although_indexes_are_not_cached() {
-    let cache = BlockCache::builder().build().unwrap();
-    let options = TableOptions::new().pin_l0_filter_and_index_blocks_in_cache(true);
-    let table = cache.open_table(FileId::unique(), 0, options);
-    table.read(BlockRole::Partition(Index), 0, ReadOptions::new(), block).unwrap();
-    assert!(cache.primary().unwrap().pinned_usage() >= 4096);
 }
 
 #[test]

@@ -81,6 +81,10 @@ fn a_strict_cache_gets_room_for_a_charge_from_its_neighbours() {
     let rig = Rig::new();
     let strict = Cache::<u64, u64>::builder().governor(&rig.governor).strict_capacity_limit(true);
     let (strict, neighbour) = (strict.build().unwrap(), rig.full_cache());
+    for _ in 0..10 {
+        neighbour.fill();
+        rig.tick();
+    }
     let (before, bytes) = (neighbour.capacity_mib(), 200 * MIB);
     assert!(strict.capacity() < bytes);
     let charge = strict.charge(bytes).unwrap();

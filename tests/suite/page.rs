@@ -324,3 +324,13 @@ proptest! {
         }
     }
 }
+
+#[test]
+fn a_read_that_is_never_polled_again_holds_up_no_other() {
+    let (pages, remote) = (pages(10, 4), Remote::new(195));
+    let stalled = pages.async_reader(Stalled(remote.info.clone()), ReaderOptions::new()).unwrap();
+    let mut forgotten = Box::pin(stalled.read_bytes(0..40));
+    assert!(forgotten.as_mut().poll(&mut Context::from_waker(Waker::noop())).is_pending());
+    assert_eq!(remote.open(&pages, Use).read_bytes(0..40).unwrap(), content(40));
+    assert_eq!(remote.asked(), [(0, 40)]);
+}

@@ -2,10 +2,11 @@
 //!
 //! | Route | |
 //! |---|---|
-//! | `/files/PATH` | A file, or the part of it in the `Range` header. |
+//! | `/files/PATH` | A file, or the part of it in the `Range` header. Conditional requests work. |
 //! | `/work/MIB` | Memory-hungry work under a reservation, or 503 when there is no room. |
 //! | `/metrics` | For Prometheus. |
 
+mod conditions;
 mod origin;
 mod range;
 mod routes;
@@ -37,7 +38,7 @@ struct Arguments {
     /// The unit of caching
     #[arg(long, default_value = "256KiB")]
     block_size: ByteSize,
-    /// The most blocks that one request to the origin fetches
+    /// The most blocks that one read of a local file fetches
     #[arg(long, default_value_t = 4)]
     lookahead_blocks: usize,
     /// The cache's name in the metrics

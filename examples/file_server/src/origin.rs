@@ -1,17 +1,23 @@
 //! The directory or the bucket.
 
 use std::error::Error;
+use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 use std::io;
 use std::ops::Range;
 use std::sync::Arc;
+use std::time::SystemTime;
 
-use bellows_cache::page::{CachedStore, FileSource, PageCache, Reader, ReaderOptions};
+use bellows_cache::page::{
+    CachedStore, FileSource, PageCache, Reader, ReaderOptions, SourceChanged,
+};
 use bytes::Bytes;
 use cap_std::fs::Dir;
 use futures_util::stream::{self, BoxStream, StreamExt, TryStreamExt};
 use object_store::aws::AmazonS3Builder;
 use object_store::{GetOptions, ObjectMeta, ObjectStore, ObjectStoreExt};
 use tokio::task::spawn_blocking;
+
+use crate::conditions::Validators;
 
 pub enum Origin {
     /// A `Dir` opens nothing outside itself, whether by `..`, an absolute path or a symbolic link.
@@ -21,7 +27,7 @@ pub enum Origin {
 
 /// One version of one file.
 pub enum Opened {
-    File(Reader, u64),
+    File { reader: Reader, block_size: u64, modified: SystemTime },
     Object(CachedStore, ObjectMeta),
 }
 
@@ -48,11 +54,11 @@ impl Origin {
                     if !directory.metadata(&path).is_ok_and(|status| status.is_file()) {
                         return Err(io::ErrorKind::NotFound.into());
                     }
-                    let source = FileSource::from_file(directory.open(&path)?.into_std())?;
-                    Ok(Opened::File(
-                        pages.reader(source, ReaderOptions::new())?,
-                        pages.block_size(),
-                    ))
+                    let file = directory.open(&path)?.into_std();
+                    let modified = file.metadata()?.modified()?;
+                    let reader =
+                        pages.reader(FileSource::from_file(file)?, ReaderOptions::new())?;
+                    Ok(Opened::File { reader, block_size: pages.block_size(), modified })
                 };
                 spawn_blocking(open).await?
             }
@@ -68,16 +74,39 @@ impl Origin {
 impl Opened {
     pub fn size(&self) -> u64 {
         match self {
-            Self::File(reader, _) => reader.info().size(),
+            Self::File { reader, .. } => reader.info().size(),
             Self::Object(_, meta) => meta.size,
         }
     }
 
-    /// The bytes of `range`, read only as fast as the client takes them.
-    pub fn stream(self, range: Range<u64>) -> BoxStream<'static, io::Result<Bytes>> {
+    pub fn validators(&self) -> Validators {
+        let (tag, modified) = match self {
+            Self::File { reader, modified, .. } => {
+                let hash = BuildHasherDefault::<DefaultHasher>::new().hash_one(reader.info());
+                (Some(format!("\"{hash:x}\"")), *modified)
+            }
+            Self::Object(_, meta) => (meta.e_tag.clone(), meta.last_modified.into()),
+        };
+        // HTTP's dates begin in 1970, and may not lie in the future.
+        let modified = modified.min(SystemTime::now()).max(SystemTime::UNIX_EPOCH);
+        Validators { tag: tag.and_then(|tag| tag.parse().ok()), modified }
+    }
+
+    /// The bytes of `range`, read only as fast as the client takes them. The first are read now, so
+    /// that an origin which fails can still change the status.
+    pub async fn body(
+        self,
+        range: Range<u64>,
+    ) -> io::Result<BoxStream<'static, io::Result<Bytes>>> {
+        let mut rest = self.stream(range);
+        let first = rest.try_next().await?;
+        Ok(stream::iter(first.map(Ok)).chain(rest).boxed())
+    }
+
+    fn stream(self, range: Range<u64>) -> BoxStream<'static, io::Result<Bytes>> {
         match self {
             _ if range.is_empty() => stream::empty().boxed(),
-            Self::File(reader, block_size) => {
+            Self::File { reader, block_size, .. } => {
                 let read = move |block: u64| {
                     let part = (block * block_size).max(range.start)
                         ..((block + 1) * block_size).min(range.end);
@@ -89,14 +118,16 @@ impl Opened {
                     .boxed()
             }
             Self::Object(store, meta) => {
-                let options = GetOptions {
-                    range: Some(range.into()),
-                    if_match: meta.e_tag,
-                    ..Default::default()
+                let read = async move {
+                    let options = GetOptions::new().with_range(Some(range));
+                    let answer = store.get_opts(&meta.location, options).await?;
+                    let is_same =
+                        (&answer.meta.e_tag, answer.meta.size) == (&meta.e_tag, meta.size);
+                    is_same
+                        .then(|| answer.into_stream().err_into::<io::Error>())
+                        .ok_or(io::Error::from(SourceChanged))
                 };
-                let answer =
-                    stream::once(async move { store.get_opts(&meta.location, options).await });
-                answer.map_ok(|answer| answer.into_stream()).try_flatten().err_into().boxed()
+                stream::once(read).try_flatten().boxed()
             }
         }
     }

@@ -13,7 +13,9 @@ pub fn parse(header: &str, size: u64) -> Option<Range<u64>> {
         is_number.then(|| text.parse().unwrap_or(u64::MAX))
     };
     if first.is_empty() {
-        return Some(size.saturating_sub(number(last)?)..size);
+        // A suffix of an empty file is all of it, which `Content-Range` has no way to say.
+        let length = number(last).filter(|&length| size > 0 || length == 0)?;
+        return Some(size.saturating_sub(length)..size);
     }
     let (first, last) = (number(first)?, if last.is_empty() { u64::MAX } else { number(last)? });
     (first <= last).then(|| first..last.saturating_add(1).min(size))

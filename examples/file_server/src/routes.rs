@@ -1,16 +1,17 @@
 //! The three routes.
 
 use std::hint::black_box;
-use std::io::ErrorKind;
+use std::io::{self, ErrorKind};
 use std::sync::Arc;
 
 use axum::Router;
 use axum::body::Body;
 use axum::extract::{Path, State};
 use axum::http::header::{
-    ACCEPT_RANGES, CONTENT_LENGTH, CONTENT_RANGE, CONTENT_TYPE, IF_RANGE, RANGE, RETRY_AFTER,
+    ACCEPT_RANGES, CONTENT_LENGTH, CONTENT_RANGE, CONTENT_TYPE, RANGE, RETRY_AFTER,
+    X_CONTENT_TYPE_OPTIONS,
 };
-use axum::http::{HeaderMap, StatusCode};
+use axum::http::{HeaderMap, Method, StatusCode};
 use axum::response::{IntoResponse, Response};
 use axum::routing::get;
 use bellows_cache::Governor;
@@ -38,33 +39,44 @@ pub fn router(server: Arc<Server>) -> Router {
 async fn file(
     State(server): State<Arc<Server>>,
     Path(path): Path<String>,
-    headers: HeaderMap,
+    method: Method,
+    request: HeaderMap,
 ) -> Response {
-    let opened = match server.origin.open(path).await {
-        Ok(opened) => opened,
-        Err(error) if error.kind() == ErrorKind::NotFound => {
-            return StatusCode::NOT_FOUND.into_response();
-        }
-        Err(error) if error.kind() == ErrorKind::PermissionDenied => {
-            return StatusCode::FORBIDDEN.into_response();
-        }
-        Err(error) => {
-            eprintln!("cannot open a file: {error}");
-            return StatusCode::BAD_GATEWAY.into_response();
-        }
-    };
-    let size = opened.size();
-    // We hand out no validators, so none that a client sends can be current.
-    let wanted = headers.get(RANGE).filter(|_| !headers.contains_key(IF_RANGE));
+    serve_file(&server.origin, path, method == Method::HEAD, &request).await.unwrap_or_else(
+        |error| {
+            let status = match error.kind() {
+                ErrorKind::NotFound => StatusCode::NOT_FOUND,
+                ErrorKind::PermissionDenied => StatusCode::FORBIDDEN,
+                _ => {
+                    eprintln!("cannot read a file: {error}");
+                    StatusCode::BAD_GATEWAY
+                }
+            };
+            status.into_response()
+        },
+    )
+}
+
+async fn serve_file(
+    origin: &Origin,
+    path: String,
+    is_head: bool,
+    request: &HeaderMap,
+) -> io::Result<Response> {
+    let content_type =
+        mime_guess::from_path(&path).first_raw().unwrap_or("application/octet-stream");
+    let opened = origin.open(path).await?;
+    let (size, validators) = (opened.size(), opened.validators());
+    if let Some(status) = validators.refusal(request) {
+        return Ok((status, validators.headers()).into_response());
+    }
+    let wanted = request.get(RANGE).filter(|_| !is_head && validators.allows_range(request));
     let wanted = wanted.and_then(|header| range::parse(header.to_str().ok()?, size));
     let (status, content_range) = match &wanted {
         None => (StatusCode::OK, None),
         Some(range) if range.is_empty() => {
-            return (
-                StatusCode::RANGE_NOT_SATISFIABLE,
-                [(CONTENT_RANGE, format!("bytes */{size}"))],
-            )
-                .into_response();
+            let content_range = [(CONTENT_RANGE, format!("bytes */{size}"))];
+            return Ok((StatusCode::RANGE_NOT_SATISFIABLE, content_range).into_response());
         }
         Some(range) => {
             let text = format!("bytes {}-{}/{size}", range.start, range.end - 1);
@@ -73,8 +85,13 @@ async fn file(
     };
     let range = wanted.unwrap_or(0..size);
     let length = [(CONTENT_LENGTH, range.end - range.start)];
-    let kind = [(ACCEPT_RANGES, "bytes"), (CONTENT_TYPE, "application/octet-stream")];
-    (status, content_range, length, kind, Body::from_stream(opened.stream(range))).into_response()
+    let kind = [
+        (ACCEPT_RANGES, "bytes"),
+        (CONTENT_TYPE, content_type),
+        (X_CONTENT_TYPE_OPTIONS, "nosniff"),
+    ];
+    let body = if is_head { Body::empty() } else { Body::from_stream(opened.body(range).await?) };
+    Ok((status, validators.headers(), content_range, length, kind, body).into_response())
 }
 
 async fn work(State(server): State<Arc<Server>>, Path(mib): Path<u64>) -> Response {

@@ -35,11 +35,39 @@ impl Drop for Server {
 }
 
 fn request(address: &str, line: &str, headers: &str, body: &str) -> (u16, String) {
+    let answer = exchange(address, line, headers, body);
+    (answer[9..12].parse().unwrap(), answer.split_once("\r\n\r\n").unwrap().1.to_owned())
+}
+
+fn exchange(address: &str, line: &str, headers: &str, body: &str) -> String {
     let (mut socket, mut answer) = (TcpStream::connect(address).unwrap(), String::new());
     let common = format!("Host: {address}\r\nConnection: close\r\nContent-Length: {}", body.len());
     write!(socket, "{line} HTTP/1.1\r\n{headers}{common}\r\n\r\n{body}").unwrap();
     socket.read_to_string(&mut answer).unwrap();
-    (answer[9..12].parse().unwrap(), answer.split_once("\r\n\r\n").unwrap().1.to_owned())
+    answer
+}
+
+fn check_conditions(server: &Server) {
+    let head = exchange(&server.1, "HEAD /files/ten%20digits", "Range: bytes=2-3\r\n", "");
+    let header = |name| head.lines().find_map(|line| line.strip_prefix(name)).unwrap();
+    let (tag, date, past) =
+        (header("etag: "), header("last-modified: "), "Sat, 01 Jan 2000 00:00:00 GMT");
+    assert_eq!((&head[9..12], header("content-length: ")), ("200", "10"));
+    for (condition, status) in [
+        (format!("If-None-Match: {tag}"), 304),
+        (format!("If-None-Match: \"old\"\r\nIf-Modified-Since: {date}"), 206),
+        (format!("If-Modified-Since: {date}"), 304),
+        (format!("If-Modified-Since: {past}"), 206),
+        (format!("If-Match: {tag}"), 206),
+        ("If-Match: \"old\"".into(), 412),
+        (format!("If-Unmodified-Since: {past}"), 412),
+        (format!("If-Range: {tag}"), 206),
+        (format!("If-Range: {date}"), 206),
+        ("If-Range: \"old\"".into(), 200),
+    ] {
+        let range = format!("bytes=2-3\r\n{condition}");
+        assert_eq!(server.get("/files/ten%20digits", &range).0, status, "{condition}");
+    }
 }
 
 fn check_ranges(server: &Server) {
@@ -57,6 +85,7 @@ fn check_ranges(server: &Server) {
         assert_eq!(server.get("/files/ten%20digits", range), (status, body.into()), "{range}");
     }
     assert_eq!(server.get("/files/absent", "").0, 404);
+    check_conditions(server);
 }
 
 #[test]
@@ -70,7 +99,13 @@ fn serves_a_directory_and_nothing_outside_it() {
     std::os::unix::fs::symlink(&outside, root.join("link")).unwrap();
     let mut server = Server::start(root.to_str().unwrap(), &[]);
     check_ranges(&server);
-    assert_eq!(server.get("/files/empty", ""), (200, String::new()));
+    for range in ["", "bytes=-5"] {
+        assert_eq!(server.get("/files/empty", range), (200, String::new()));
+    }
+    std::fs::write(root.join("page.html"), "").unwrap();
+    assert!(
+        exchange(&server.1, "GET /files/page.html", "", "").contains("content-type: text/html")
+    );
     for path in [
         "../outside",
         "%2e%2e/outside",
@@ -108,13 +143,34 @@ fn serves_a_bucket() {
         request(&address, "PUT /served/ten%20digits", "x-amz-acl: public-read\r\n", "0123456789").0,
         200
     );
-    let endpoint = format!("http://{address}");
+    check_ranges(&serve_bucket(&format!("http://{address}")));
+}
+
+fn serve_bucket(endpoint: &str) -> Server {
     let environment = [
-        ("AWS_ENDPOINT", &*endpoint),
+        ("AWS_ENDPOINT", endpoint),
         ("AWS_ALLOW_HTTP", "true"),
         ("AWS_REGION", "us-east-1"),
         ("AWS_ACCESS_KEY_ID", "dummy"),
         ("AWS_SECRET_ACCESS_KEY", "dummy"),
     ];
-    check_ranges(&Server::start("s3://served", &environment));
+    Server::start("s3://served", &environment)
+}
+
+#[test]
+fn an_origin_that_fails_after_its_head_is_reported_in_the_status() {
+    let listener = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
+    let endpoint = format!("http://{}", listener.local_addr().unwrap());
+    std::thread::spawn(move || {
+        for mut socket in listener.incoming().flatten() {
+            let lines = BufReader::new(&socket).lines().map_while(Result::ok);
+            let request = Vec::from_iter(lines.take_while(|line| !line.is_empty()));
+            let (status, length) =
+                if request[0].starts_with("HEAD") { (200, 10) } else { (400, 0) };
+            let validators = "ETag: \"1\"\r\nLast-Modified: Sat, 01 Jan 2000 00:00:00 GMT";
+            let headers = format!("Content-Length: {length}\r\n{validators}\r\nConnection: close");
+            write!(socket, "HTTP/1.1 {status} X\r\n{headers}\r\n\r\n").unwrap();
+        }
+    });
+    assert_eq!(serve_bucket(&endpoint).get("/files/any", "").0, 502);
 }

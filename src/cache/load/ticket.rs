@@ -3,6 +3,7 @@
 use std::hash::{BuildHasher, Hash};
 use std::pin::Pin;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 
 use super::failure::Failure;
 use crate::cache::core::Core;
@@ -94,6 +95,22 @@ impl<K, V, S> Ticket<'_, K, V, S> {
 
     pub(super) fn enter(&self) -> Frame {
         self.flight.enter(self.role == Role::StandIn)
+    }
+
+    pub(crate) fn is_stand_in(&self) -> bool {
+        self.role == Role::StandIn
+    }
+
+    /// Runs one `loader` for all of `tickets`, so that independent tasks see when it is polled.
+    pub(crate) fn run_for_all<F: Future>(
+        tickets: &[Self],
+        mut loader: Pin<&mut F>,
+    ) -> impl Future<Output = F::Output> {
+        let count = move || {
+            let own = tickets.iter().filter(|ticket| !ticket.is_stand_in());
+            own.for_each(|ticket| _ = ticket.flight.polls.fetch_add(1, Relaxed));
+        };
+        std::future::poll_fn(move |context| (count(), loader.as_mut().poll(context), count()).1)
     }
 
     /// Runs `loader`, which stays where its caller keeps it.

@@ -47,6 +47,11 @@ impl<K: Hash + Eq, V: Clone, S: BuildHasher> Cache<K, V, S> {
         self.core.claim(key)
     }
 
+    /// The right to load `key` beside the loader of `flight`.
+    pub(crate) fn stand_in(&self, key: K, flight: Arc<Flight<V>>) -> Ticket<'_, K, V, S> {
+        Ticket::stand_in(&self.core, key, flight)
+    }
+
     /// Waits out other callers' loads of `key`, until there is a result or it is our turn.
     async fn await_turn_as<E: Failure>(&self, key: K, caller: Caller) -> Turn<'_, K, V, S, E> {
         let (flight, key) = match self.claim(key) {

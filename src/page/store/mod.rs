@@ -1,35 +1,54 @@
 //! Any `ObjectStore`, behind the page cache.
 
-mod catalog;
+mod activity;
+mod body;
+mod call;
+mod cursor;
+mod download;
+mod failure;
+mod fill;
+mod listing;
+mod origin;
+mod ranges;
 mod read;
+mod rule;
+mod supply;
 mod upload;
 
 use std::fmt;
+use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
 use async_trait::async_trait;
-use futures_util::stream::{BoxStream, StreamExt};
+use bytes::Bytes;
+use futures_util::stream::{BoxStream, StreamExt, TryStreamExt};
 use object_store::path::Path;
 use object_store::{
-    CopyOptions, GetOptions, GetResult, ListResult, MultipartUpload, ObjectMeta, ObjectStore,
-    PutMultipartOptions, PutOptions, PutPayload, PutResult, RenameOptions, Result,
+    CopyOptions, Extensions, GetOptions, GetResult, ListResult, MultipartUpload, ObjectMeta,
+    ObjectStore, PutMultipartOptions, PutOptions, PutPayload, PutResult, RenameOptions, Result,
 };
 
-use self::catalog::Catalog;
-use super::{PageCache, ReaderOptions};
+use self::activity::{Activity, Change};
+use self::call::Call;
+use self::fill::Filler;
+use self::origin::Origin;
+pub use self::rule::CacheRule;
+use super::{CacheMode, PageCache, ReaderOptions};
 
-/// An [`ObjectStore`] that serves reads of another from a [`PageCache`].
+const REVALIDATE_AFTER: Duration = Duration::from_secs(5);
+
+type PathRule = dyn Fn(&Path) -> CacheRule + Send + Sync;
+
+/// An [`ObjectStore`] that serves reads of another, its *origin*, from a [`PageCache`].
 ///
 /// A put, delete, copy or rename through this wrapper or a clone of it is seen by every read that
 /// starts afterwards. A change made any other way is seen within
-/// [`revalidate_after`](Self::revalidate_after), or sooner if a block has to be fetched. One read
-/// never mixes two versions: it starts again on the new one, or fails with `Precondition` if its
-/// stream has begun. That needs a store that has ETags or modification times.
+/// [`revalidate_after`](Self::revalidate_after), or as soon as any request shows it. One read never
+/// mixes two versions. That needs a store that has ETags or modification times.
 ///
-/// The trait is that of `object_store` 0.14.
-///
-/// `head`, listings and reads of a named version always go to the store.
+/// `head`, lists, conditions and reads of a named version go to the origin, unless a [`CacheRule`]
+/// says that the object never changes. The trait is that of `object_store` 0.14.
 ///
 /// ```
 /// use bellows_cache::page::{CachedStore, PageCache};
@@ -43,25 +62,60 @@ use super::{PageCache, ReaderOptions};
 /// # Ok::<(), object_store::Error>(()) })?;
 /// # Ok::<(), Box<dyn std::error::Error>>(())
 /// ```
-#[derive(Clone, Debug)]
+#[derive(Clone)]
 pub struct CachedStore {
-    catalog: Arc<Catalog>,
+    origin: Arc<Origin>,
     revalidate_after: Duration,
     options: ReaderOptions,
+    path_rule: Option<Arc<PathRule>>,
 }
 
 impl CachedStore {
-    /// Wraps `store`. It also remembers up to 8 MiB of objects' metadata, outside the page cache.
+    /// Wraps `store`. Only this wrapper and its clones see what it caches.
     pub fn new(store: impl ObjectStore, pages: &PageCache) -> Self {
-        let catalog = Arc::new(Catalog::new(Arc::new(store), pages.clone()));
-        Self { catalog, revalidate_after: Duration::from_secs(5), options: ReaderOptions::new() }
+        Self::of(Origin::new(Arc::new(store), pages.clone(), None))
     }
 
-    /// How long an object's version is trusted before a `head` request checks it. The default is
-    /// 5 s. Zero checks on every read, and `Duration::MAX` suits objects that never change.
+    /// Wraps `store`, and shares blocks with every wrapper of the same `name` on `pages`, also one
+    /// that has been dropped. Those must all reach the same objects, and be allowed to read them.
+    ///
+    /// ```
+    /// # use bellows_cache::page::{CachedStore, PageCache};
+    /// # let (pages, bucket) = (PageCache::builder().max_size(1 << 20).build()?, object_store::memory::InMemory::new());
+    /// let for_this_query = CachedStore::named("s3://warehouse", bucket, &pages);
+    /// # Ok::<(), bellows_cache::Error>(())
+    /// ```
+    pub fn named(name: &str, store: impl ObjectStore, pages: &PageCache) -> Self {
+        Self::of(Origin::new(Arc::new(store), pages.clone(), Some(name)))
+    }
+
+    fn of(origin: Origin) -> Self {
+        let (origin, options) = (Arc::new(origin), ReaderOptions::new());
+        Self { origin, revalidate_after: REVALIDATE_AFTER, options, path_rule: None }
+    }
+
+    /// How long an object's version is trusted before a request checks it. The default is 5 s.
+    /// Zero checks on every read, and `Duration::MAX` never does.
     #[must_use]
     pub fn revalidate_after(self, revalidate_after: Duration) -> Self {
         Self { revalidate_after, ..self }
+    }
+
+    /// Decides by each object's path how it is cached.
+    ///
+    /// ```
+    /// use bellows_cache::page::{CacheMode, CacheRule, CachedStore, PageCache};
+    ///
+    /// # let (pages, bucket) = (PageCache::builder().max_size(1 << 20).build()?, object_store::memory::InMemory::new());
+    /// let store = CachedStore::new(bucket, &pages).path_rule(|path| match path.extension() {
+    ///     Some("parquet") => CacheRule::new().immutable().fill_on_write(true),
+    ///     _ => CacheRule::new().mode(CacheMode::Bypass),
+    /// });
+    /// # Ok::<(), bellows_cache::Error>(())
+    /// ```
+    #[must_use]
+    pub fn path_rule(self, rule: impl Fn(&Path) -> CacheRule + Send + Sync + 'static) -> Self {
+        Self { path_rule: Some(Arc::new(rule)), ..self }
     }
 
     /// How reads through this handle use the cache. A passive clone, say, shares all its blocks.
@@ -70,8 +124,64 @@ impl CachedStore {
         Self { options, ..self }
     }
 
+    /// Fetches those blocks of `ranges` that are not cached yet. `0..u64::MAX` is the whole object.
+    /// It does nothing where reads would store nothing.
+    ///
+    /// # Errors
+    /// As for a read of those ranges.
+    pub async fn warm(&self, location: &Path, ranges: &[Range<u64>]) -> Result<()> {
+        let (call, _) = self.call(location, &Extensions::default())?;
+        if call.stores { ranges::warm(call, ranges).await } else { Ok(()) }
+    }
+
+    /// Also returns whether a write should fill the cache.
+    fn call(&self, location: &Path, extensions: &Extensions) -> Result<(Arc<Call>, bool)> {
+        let of_path = self.path_rule.as_ref().map(|rule| rule(location)).unwrap_or_default();
+        let rule = extensions.get::<CacheRule>().map_or(of_path, |of_call| of_call.or(of_path));
+        let (mode, pages) = (rule.mode.unwrap_or(self.options.mode), &self.origin.pages);
+        let call = Call {
+            origin: Arc::clone(&self.origin),
+            location: location.clone(),
+            name: self.origin.name(location),
+            extensions: extensions.clone(),
+            mode,
+            revalidate_after: rule.revalidate_after.unwrap_or(self.revalidate_after),
+            is_immutable: rule.is_immutable,
+            stores: mode == CacheMode::Use && pages.block_size() <= pages.capacity(),
+            injection: self.options.injection().map_err(failure::generic)?,
+        };
+        let fills = call.stores && rule.fill_on_write == Some(true);
+        Ok((Arc::new(call), fills))
+    }
+
     fn store(&self) -> &dyn ObjectStore {
-        &*self.catalog.store
+        &*self.origin.store
+    }
+
+    fn observing(
+        &self,
+        list: BoxStream<'static, Result<ObjectMeta>>,
+    ) -> BoxStream<'static, Result<ObjectMeta>> {
+        let origin = Arc::clone(&self.origin);
+        list.inspect_ok(move |item| observe_item(&origin, item)).boxed()
+    }
+}
+
+fn changing(origin: &Origin, location: &Path) -> Change {
+    Change(Activity::of(&origin.pages, &origin.name(location)))
+}
+
+fn observe_item(origin: &Origin, item: &ObjectMeta) {
+    Activity::observe_item(&origin.pages, &origin.name(&item.location), item);
+}
+
+impl fmt::Debug for CachedStore {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("CachedStore")
+            .field("store", &self.store())
+            .field("revalidate_after", &self.revalidate_after)
+            .field("options", &self.options)
+            .finish_non_exhaustive()
     }
 }
 
@@ -84,10 +194,15 @@ impl fmt::Display for CachedStore {
 #[async_trait]
 impl ObjectStore for CachedStore {
     async fn get_opts(&self, location: &Path, options: GetOptions) -> Result<GetResult> {
-        if options.head || options.version.is_some() {
+        if options.version.is_some() {
             return self.store().get_opts(location, options).await;
         }
-        self.read(location, options).await
+        let (call, _) = self.call(location, &options.extensions)?;
+        if options.head { read::head(call, options).await } else { read::get(call, options).await }
+    }
+
+    async fn get_ranges(&self, location: &Path, ranges: &[Range<u64>]) -> Result<Vec<Bytes>> {
+        ranges::get_ranges(self.call(location, &Extensions::default())?.0, ranges).await
     }
 
     async fn put_opts(
@@ -96,8 +211,16 @@ impl ObjectStore for CachedStore {
         payload: PutPayload,
         options: PutOptions,
     ) -> Result<PutResult> {
-        let _change = self.catalog.changing(location);
-        self.store().put_opts(location, payload, options).await
+        let (call, fills) = self.call(location, &options.extensions)?;
+        let change = Change(call.activity());
+        let written = self.store().put_opts(location, payload.clone(), options).await?;
+        drop(change);
+        if fills {
+            let mut filler = Filler::new(call);
+            filler.write(&payload);
+            filler.finish(&written).await;
+        }
+        Ok(written)
     }
 
     async fn put_multipart_opts(
@@ -105,12 +228,10 @@ impl ObjectStore for CachedStore {
         location: &Path,
         options: PutMultipartOptions,
     ) -> Result<Box<dyn MultipartUpload>> {
+        let (call, fills) = self.call(location, &options.extensions)?;
         let upload = self.store().put_multipart_opts(location, options).await?;
-        Ok(Box::new(upload::Upload {
-            upload,
-            catalog: self.catalog.clone(),
-            location: location.clone(),
-        }))
+        let filler = fills.then(|| Filler::new(Arc::clone(&call)));
+        Ok(Box::new(upload::Upload { upload, call, filler }))
     }
 
     fn delete_stream(
@@ -119,34 +240,34 @@ impl ObjectStore for CachedStore {
     ) -> BoxStream<'static, Result<Path>> {
         // A failed delete does not say which path it was, so each is held until it is reported.
         let open = Arc::new(parking_lot::Mutex::new(std::collections::HashMap::new()));
-        let (catalog, begun) = (Arc::clone(&self.catalog), Arc::clone(&open));
+        let (origin, begun) = (Arc::clone(&self.origin), Arc::clone(&open));
         let locations = locations.inspect(move |location| {
             if let Ok(location) = location {
-                let _earlier = begun.lock().insert(location.clone(), catalog.changing(location));
+                let _earlier = begun.lock().insert(location.clone(), changing(&origin, location));
             }
         });
-        let catalog = Arc::clone(&self.catalog);
+        let origin = Arc::clone(&self.origin);
         let finish = move |deleted: &Result<Path>| {
             if let Ok(location) = deleted {
                 let change = open.lock().remove(location);
-                drop(change.unwrap_or_else(|| catalog.changing(location)));
+                drop(change.unwrap_or_else(|| changing(&origin, location)));
             }
         };
         self.store().delete_stream(locations.boxed()).inspect(finish).boxed()
     }
 
     async fn copy_opts(&self, from: &Path, to: &Path, options: CopyOptions) -> Result<()> {
-        let _change = self.catalog.changing(to);
+        let _change = changing(&self.origin, to);
         self.store().copy_opts(from, to, options).await
     }
 
     async fn rename_opts(&self, from: &Path, to: &Path, options: RenameOptions) -> Result<()> {
-        let _changes = [from, to].map(|location| self.catalog.changing(location));
+        let _changes = [from, to].map(|location| changing(&self.origin, location));
         self.store().rename_opts(from, to, options).await
     }
 
     fn list(&self, prefix: Option<&Path>) -> BoxStream<'static, Result<ObjectMeta>> {
-        self.store().list(prefix)
+        self.observing(self.store().list(prefix))
     }
 
     fn list_with_offset(
@@ -154,10 +275,12 @@ impl ObjectStore for CachedStore {
         prefix: Option<&Path>,
         offset: &Path,
     ) -> BoxStream<'static, Result<ObjectMeta>> {
-        self.store().list_with_offset(prefix, offset)
+        self.observing(self.store().list_with_offset(prefix, offset))
     }
 
     async fn list_with_delimiter(&self, prefix: Option<&Path>) -> Result<ListResult> {
-        self.store().list_with_delimiter(prefix).await
+        let list = self.store().list_with_delimiter(prefix).await?;
+        list.objects.iter().for_each(|item| observe_item(&self.origin, item));
+        Ok(list)
     }
 }

@@ -1,132 +1,149 @@
-//! `get_opts` through the page cache.
+//! Beginning a read: settling on one version, with one request at most in the usual case.
 
-use std::io::{self, Write};
 use std::ops::Range;
 use std::sync::Arc;
 
-use bytes::Bytes;
-use futures_util::stream::{self, StreamExt, TryStreamExt};
-use object_store::path::Path;
-use object_store::{Error, Extensions, GetOptions, GetResult, GetResultPayload, Result};
+use futures_util::stream::{self, StreamExt};
+use object_store::{GetOptions, GetRange, GetResult, GetResultPayload, Result};
+use tokio::time::Instant;
 
-use super::CachedStore;
-use super::catalog::{Catalog, Listing};
-use crate::page::{AsyncReader, AsyncSource, ObjectInfo, SourceChanged};
+use super::activity::Activity;
+use super::call::{Call, has_conditions};
+use super::cursor::Cursor;
+use super::download::{Download, resolve};
+use super::failure::{QUICK, is_verdict};
+use super::listing::Listing;
+use super::supply::{Demand, Source};
+use crate::page::CacheMode;
+use crate::page::key::PageRef;
 
-/// A stream reads this much at a time, the first of it before `get_opts` returns.
-const STRIDE: u64 = 16 << 20;
-/// Reads of an object that keeps changing give up after this many tries.
-const TRIES: usize = 3;
-
-struct ObjectSource {
-    catalog: Arc<Catalog>,
-    listing: Arc<Listing>,
-    extensions: Extensions,
+pub(super) async fn get(call: Arc<Call>, options: GetOptions) -> Result<GetResult> {
+    let cursor = open(&call, &options).await?;
+    let (listing, range) = (Arc::clone(&cursor.listing), cursor.left.clone());
+    let pieces = stream::try_unfold(cursor, |mut cursor| async move {
+        Ok(cursor.next().await?.map(|piece| (piece.detach(0..piece.bytes.len()), cursor)))
+    });
+    Ok(result(&listing, range, GetResultPayload::Stream(pieces.boxed())))
 }
 
-impl ObjectSource {
-    async fn get(&self, range: Range<u64>, out: &mut (dyn Write + Send)) -> Result<()> {
-        let known = &self.listing.meta;
-        let options = GetOptions {
-            range: Some(range.clone().into()),
-            // A weak tag never matches, so that is left to the check below.
-            if_match: known.e_tag.clone().filter(|tag| !tag.starts_with("W/")),
-            extensions: self.extensions.clone(),
-            ..GetOptions::default()
-        };
-        let answer = self.catalog.store.get_opts(&known.location, options).await?;
-        // Not every store honours preconditions.
-        let now = &answer.meta;
-        let same = (&now.e_tag, now.size) == (&known.e_tag, known.size)
-            && (now.e_tag.is_some() || now.last_modified == known.last_modified);
-        if !same {
-            return Err(Error::Precondition {
-                path: known.location.to_string(),
-                source: SourceChanged.into(),
-            });
-        }
-        if answer.range != range {
-            return Err(generic(format!("asked for bytes {range:?}, and got {:?}", answer.range)));
-        }
-        let mut body = answer.into_stream();
-        while let Some(chunk) = body.try_next().await? {
-            out.write_all(&chunk).map_err(generic)?;
-        }
-        Ok(())
+pub(super) async fn head(call: Arc<Call>, options: GetOptions) -> Result<GetResult> {
+    if let Some(known) = call.is_immutable.then(|| call.known()).flatten()
+        && is_trusted(&call, &known, &options)
+        && let Ok(range) = resolve(&options.range, known.meta.size)
+    {
+        return Ok(result(&known, range, GetResultPayload::Stream(stream::empty().boxed())));
+    }
+    let activity = call.activity();
+    Ok(call.send((&activity, activity.start()), options, call.keep()).await?.0)
+}
+
+fn result(listing: &Listing, range: Range<u64>, payload: GetResultPayload) -> GetResult {
+    let Listing { meta, attributes, extensions, .. } = listing;
+    let (meta, attributes, extensions) = (meta.clone(), attributes.clone(), extensions.clone());
+    GetResult { payload, meta, range, attributes, extensions }
+}
+
+/// Whether `known` may answer `options` without the origin being asked.
+fn is_trusted(call: &Call, known: &Listing, options: &GetOptions) -> bool {
+    match has_conditions(options) {
+        true => call.is_immutable && options.check_preconditions(&known.meta).is_ok(),
+        false => known.checked.elapsed() < call.revalidate_after,
     }
 }
 
-impl AsyncSource for ObjectSource {
-    fn info(&self) -> &ObjectInfo {
-        &self.listing.info
-    }
-
-    async fn fetch(&self, range: Range<u64>, out: &mut (dyn Write + Send)) -> io::Result<()> {
-        // Whatever went wrong, the listing may be why.
-        let outcome =
-            self.get(range, out).await.inspect_err(|_| self.catalog.forget(&self.listing));
-        outcome.map_err(io::Error::other)
-    }
-}
-
-fn generic(cause: impl Into<Box<dyn std::error::Error + Send + Sync>>) -> Error {
-    Error::Generic { store: "CachedStore", source: cause.into() }
-}
-
-/// Reads the next stride of `range`, and takes it off.
-async fn stride(reader: &AsyncReader<ObjectSource>, range: &mut Range<u64>) -> Result<Vec<Bytes>> {
-    let end = range.end.min(reader.block_end(range.start.saturating_add(STRIDE - 1)));
-    let mut pieces = Vec::new();
-    let outcome = reader.visit(range.start..end, |piece| pieces.push(piece)).await;
-    outcome.map_err(|error| error.downcast::<Error>().unwrap_or_else(generic))?;
-    range.start = end;
-    Ok(pieces)
-}
-
-impl CachedStore {
-    pub(super) async fn read(&self, location: &Path, options: GetOptions) -> Result<GetResult> {
-        let mut tries = 0;
-        loop {
-            tries += 1;
-            let (listing, is_remembered) =
-                self.catalog.look_up(location, self.revalidate_after, &options.extensions).await?;
-            // The caller may know of a newer version than we do, so only the store can refuse.
-            let mut may_be_stale = is_remembered;
-            let outcome = match options.check_preconditions(&listing.meta) {
-                Ok(()) => self.read_version(&listing, &options).await.inspect_err(|error| {
-                    may_be_stale |= matches!(error, Error::Precondition { .. });
-                }),
-                Err(refusal) => Err(refusal),
-            };
-            if outcome.is_ok() || !may_be_stale || tries == TRIES {
-                return outcome;
+pub(super) async fn open(call: &Arc<Call>, options: &GetOptions) -> Result<Cursor> {
+    let (known, is_whole) = (call.known(), options.range.is_none());
+    let trusted = known.as_deref().filter(|known| is_trusted(call, known, options));
+    let mut has_head_failed = false;
+    if let Some(known) = &known
+        && let Ok(range) = resolve(&options.range, known.meta.size)
+    {
+        let mut cursor = Cursor::new(Arc::clone(call), Arc::clone(known), range.clone(), is_whole);
+        let began = Instant::now();
+        let checked = match cursor.begin() {
+            None if trusted.is_some() => return Ok(cursor),
+            None if call.origin.refuses_head() => Ok(None),
+            None => {
+                let (activity, head) =
+                    (cursor.activity(), GetOptions { head: true, range: None, ..options.clone() });
+                let answer = call.send((&activity, activity.start()), head, call.keep()).await;
+                has_head_failed = answer.is_err();
+                answer.map(|(_, listing)| Some((None, listing)))
             }
-            self.catalog.forget(&listing);
+            // With nothing to save, the request below is better: it suits any version.
+            Some(missing)
+                if missing.start <= range.start
+                    && range.end <= missing.end
+                    && !is_suffix(options) =>
+            {
+                Ok(None)
+            }
+            Some(missing) => {
+                let (activity, missing) = (cursor.activity(), Some(missing.into()));
+                let answer = request(call, &activity, missing, trusted, options).await;
+                answer.map(|(source, listing)| Some((Some(source), listing)))
+            }
+        };
+        match checked {
+            Ok(Some((source, listing))) if known.describes(&listing.meta) => {
+                (cursor.source, cursor.listing) = (source, listing);
+                return Ok(cursor);
+            }
+            Err(error) if is_verdict(&error) || began.elapsed() >= QUICK => return Err(error),
+            // The object has changed, or the origin refuses `head` or ranges.
+            _ => {}
         }
     }
 
-    async fn read_version(
-        &self,
-        listing: &Arc<Listing>,
-        options: &GetOptions,
-    ) -> Result<GetResult> {
-        let (meta, attributes) = (listing.meta.clone(), listing.attributes.clone());
-        let range = match &options.range {
-            Some(range) => range.as_range(meta.size).map_err(generic)?,
-            None => 0..meta.size,
-        };
-        let (catalog, listing) = (Arc::clone(&self.catalog), Arc::clone(listing));
-        let source = ObjectSource { catalog, listing, extensions: options.extensions.clone() };
-        let reader = self.catalog.pages.async_reader(source, self.options).map_err(generic)?;
-        let mut rest = range.clone();
-        let first = stride(&reader, &mut rest).await?;
-        let later = stream::try_unfold((reader, rest), |(reader, mut rest)| async move {
-            let pieces = stride(&reader, &mut rest).await?;
-            Ok::<_, Error>((!pieces.is_empty()).then_some((pieces, (reader, rest))))
-        });
-        let pieces = stream::iter([Ok(first)]).chain(later);
-        let pieces = pieces.map_ok(|pieces| stream::iter(pieces).map(Ok)).try_flatten();
-        let payload = GetResultPayload::Stream(pieces.boxed());
-        Ok(GetResult { payload, meta, range, attributes, extensions: Extensions::default() })
+    let (activity, range) =
+        (call.activity(), options.range.clone().map(|range| in_blocks(call, range)));
+    let now = trusted.and_then(|_| Listing::find(&call.origin.pages, &call.name, false));
+    let trusted = now.as_deref().filter(|now| is_trusted(call, now, options));
+    let (source, listing) = request(call, &activity, range, trusted, options).await?;
+    if has_head_failed {
+        call.origin.note_head_refused();
+    }
+    let range = resolve(&options.range, listing.meta.size)?;
+    if call.mode == CacheMode::Use && !call.stores {
+        let pages = call.pages();
+        let bytes = pages.block_size.min(listing.meta.size);
+        pages.blocks.forgo(&PageRef(&listing.object, range.start / pages.block_size), bytes);
+    }
+    let mut cursor = Cursor::new(Arc::clone(call), listing, range, is_whole);
+    cursor.source = Some(source);
+    cursor.activity();
+    Ok(cursor)
+}
+
+fn is_suffix(options: &GetOptions) -> bool {
+    matches!(options.range, Some(GetRange::Suffix(_)))
+}
+
+/// Waits for the answer to a request for `range`, but not for its body.
+async fn request(
+    call: &Arc<Call>,
+    activity: &Arc<Activity>,
+    range: Option<GetRange>,
+    trusted: Option<&Listing>,
+    options: &GetOptions,
+) -> Result<(Source, Arc<Listing>)> {
+    let demand = Demand { call, activity, range, trusted };
+    let first = if has_conditions(options) { demand.alone(options) } else { demand.shared(&[]) };
+    let answer = |download: Arc<Download>| async move { download.answer().await };
+    let (source, answer) = demand.wait(first, answer).await?;
+    Ok((source, Arc::clone(&answer.listing)))
+}
+
+/// A range that takes in the whole blocks around `range`, whatever the object's size.
+fn in_blocks(call: &Call, range: GetRange) -> GetRange {
+    let size = call.pages().block_size;
+    match range {
+        _ if !call.stores || range.is_valid().is_err() => range,
+        GetRange::Bounded(Range { start, end }) => {
+            (start - start % size..end.checked_next_multiple_of(size).unwrap_or(end)).into()
+        }
+        GetRange::Offset(start) => GetRange::Offset(start - start % size),
+        GetRange::Suffix(0) => range,
+        GetRange::Suffix(bytes) => GetRange::Suffix(bytes.saturating_add(size - 1)),
     }
 }

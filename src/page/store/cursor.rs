@@ -1,0 +1,200 @@
+//! A read's way through one version of an object, from the cache and from requests.
+
+use std::collections::VecDeque;
+use std::ops::Range;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use object_store::{GetOptions, Result};
+use tokio::time::Instant;
+
+use super::activity::Activity;
+use super::call::Call;
+use super::download::Download;
+use super::failure::{QUICK, changed, is_verdict};
+use super::listing::Listing;
+use super::supply::{Demand, Source};
+use crate::cache::Injection;
+use crate::page::CacheMode;
+use crate::page::key::{Object, PageRef};
+
+/// A read of this many cached blocks takes them at once, so that no eviction can get in its way.
+const MOST_BLOCKS_HELD: u64 = 2;
+
+pub(super) struct Cursor {
+    call: Arc<Call>,
+    pub(super) listing: Arc<Listing>,
+    /// What its cached blocks are under.
+    object: Arc<Object>,
+    pub(super) left: Range<u64>,
+    /// The caller named no range, so the origin need not support any.
+    is_whole: bool,
+    held: VecDeque<Bytes>,
+    pub(super) source: Option<Source>,
+    /// Holding it keeps a write from dropping our blocks.
+    activity: Option<Arc<Activity>>,
+}
+
+/// Bytes from an offset on, which share their allocation with the rest of a block.
+pub(super) struct Piece {
+    pub(super) offset: u64,
+    pub(super) bytes: Bytes,
+    block_len: usize,
+}
+
+impl Piece {
+    /// A part that keeps at most twice its size in memory.
+    pub(super) fn detach(&self, part: Range<usize>) -> Bytes {
+        match part.len() * 2 >= self.block_len {
+            true => self.bytes.slice(part),
+            false => Bytes::copy_from_slice(&self.bytes[part]),
+        }
+    }
+}
+
+impl Cursor {
+    pub(super) fn new(
+        call: Arc<Call>,
+        listing: Arc<Listing>,
+        left: Range<u64>,
+        is_whole: bool,
+    ) -> Self {
+        let (object, held) = (Arc::clone(&listing.object), VecDeque::new());
+        Self { call, listing, object, left, is_whole, held, source: None, activity: None }
+    }
+
+    pub(super) fn activity(&mut self) -> Arc<Activity> {
+        Arc::clone(self.activity.get_or_insert_with(|| self.call.activity()))
+    }
+
+    fn blocks(&self) -> Range<u64> {
+        let size = self.call.pages().block_size;
+        if self.left.is_empty() {
+            0..0
+        } else {
+            self.left.start / size..self.left.end.div_ceil(size)
+        }
+    }
+
+    /// Readies the read, and returns what [`missing`](Self::missing) does.
+    pub(super) fn begin(&mut self) -> Option<Range<u64>> {
+        let (pages, blocks) = (self.call.pages(), self.blocks());
+        if let Some(injection) = &self.call.injection {
+            for index in blocks.clone().filter(|_| Injection::strikes(injection)) {
+                pages
+                    .stats
+                    .injected_evictions
+                    .add(pages.blocks.invalidate(&PageRef(&self.object, index)).into());
+            }
+        }
+        if blocks.end - blocks.start <= MOST_BLOCKS_HELD
+            && let Some(held) = blocks.map(|index| self.peek(index)).collect()
+        {
+            self.held = held;
+            return None;
+        }
+        self.activity();
+        self.missing()
+    }
+
+    /// The bytes to ask for: from the first block that is not cached to the last.
+    fn missing(&self) -> Option<Range<u64>> {
+        let mut missing = self.blocks().filter(|&index| self.peek(index).is_none());
+        let first = missing.next()?;
+        Some(self.span(first..missing.next_back().unwrap_or(first) + 1))
+    }
+
+    fn span(&self, blocks: Range<u64>) -> Range<u64> {
+        let size = self.call.pages().block_size;
+        let within = if self.call.stores { 0..self.listing.meta.size } else { self.left.clone() };
+        (blocks.start * size).max(within.start)..blocks.end.saturating_mul(size).min(within.end)
+    }
+
+    fn peek(&self, index: u64) -> Option<Bytes> {
+        (self.call.mode != CacheMode::Bypass).then_some(())?;
+        self.call.pages().blocks.peek_with(&PageRef(&self.object, index), |page| page.bytes.clone())
+    }
+
+    pub(super) async fn next(&mut self) -> Result<Option<Piece>> {
+        if self.left.is_empty() {
+            return Ok(None);
+        }
+        let (offset, call) = (self.left.start, Arc::clone(&self.call));
+        let (pages, is_counted) = (call.pages(), call.mode != CacheMode::Bypass);
+        let (index, mut may_share) = (offset / pages.block_size, true);
+        // A request must be read in order, so it also brings any cached blocks on its way.
+        let (start, block, is_hit) = loop {
+            if !self.is_coming(offset)
+                && let Some(block) = self.held.pop_front().or_else(|| self.peek(index))
+            {
+                if call.mode == CacheMode::Use {
+                    pages.blocks.read(&PageRef(&self.object, index), |_| ());
+                }
+                break (index * pages.block_size, block, true);
+            }
+            match self.fetch(std::mem::take(&mut may_share)).await? {
+                Some((start, piece)) => {
+                    break (start, piece, self.source.as_ref().is_some_and(|it| !it.is_own));
+                }
+                None => self.source = None,
+            }
+        };
+        let end = self.left.end.min(start + block.len() as u64);
+        let bytes = block.slice((offset - start) as usize..(end - start) as usize);
+        self.left.start = end;
+        if is_hit {
+            pages.stats.hits.add(1);
+            pages.stats.bytes_from_cache.add(bytes.len() as u64);
+        } else if is_counted && (self.left.is_empty() || end.is_multiple_of(pages.block_size)) {
+            pages.stats.misses.add(1);
+        }
+        if self.left.is_empty() {
+            (self.source, self.activity) = (None, None);
+        }
+        Ok(Some(Piece { offset, bytes, block_len: block.len() }))
+    }
+
+    fn is_coming(&self, offset: u64) -> bool {
+        let answer = self.source.as_ref().and_then(|source| source.download.answer_so_far());
+        matches!(answer, Some(Ok(answer)) if answer.left().contains(&offset))
+    }
+
+    /// The piece that holds the next byte, or `None` if a shared request turns out not to bring it.
+    async fn fetch(&mut self, may_share: bool) -> Result<Option<(u64, Bytes)>> {
+        let (offset, activity, began) = (self.left.start, self.activity(), Instant::now());
+        let present = self.is_coming(offset).then(|| self.source.take()).flatten();
+        let (rest, is_new) = (self.span(self.blocks()), present.is_none());
+        let end = is_new.then(|| self.missing()).flatten().map_or(rest.end, |missing| missing.end);
+        let (call, listing, plain) = (&self.call, &*self.listing, GetOptions::default());
+        let mut demand = Demand {
+            call,
+            activity: &activity,
+            range: Some((rest.start..end).into()),
+            trusted: Some(listing),
+        };
+        let step = |download: Arc<Download>| async move {
+            let answer = download.answer().await?;
+            match listing.describes(&answer.listing.meta) {
+                true => answer.piece_at(offset).await.map(Some),
+                false => Ok(None),
+            }
+        };
+        let first = present
+            .unwrap_or_else(|| if may_share { demand.shared(&[]) } else { demand.alone(&plain) });
+        let (source, outcome) = match demand.wait(first, step).await {
+            Err(error)
+                if is_new && self.is_whole && !is_verdict(&error) && began.elapsed() < QUICK =>
+            {
+                demand.range = None;
+                demand.wait(demand.alone(&plain), step).await?
+            }
+            outcome => outcome?,
+        };
+        let piece = match outcome {
+            None if source.is_own => return Err(changed(&call.location)),
+            outcome => outcome.flatten(),
+        };
+        self.source = Some(source);
+        Ok(piece)
+    }
+}
