@@ -57,6 +57,8 @@
 //! | `object_store` | `page::CachedStore` |
 //! | `serde` | the `settings` module |
 
+#![cfg_attr(docsrs, feature(doc_cfg))]
+
 mod allocator;
 pub mod block;
 mod cache;
@@ -124,9 +126,12 @@ pub use warning::Warning;
 pub use weigh::derive_support as __derive;
 pub use weigh::{ByClone, ByWeigh, Weigh, Weigher};
 
-/// Compiles and runs every snippet in the README and the manual.
+/// Compiles and runs the snippets in the README and the manual. `scripts/check-package` takes the
+/// tutorial's.
 #[cfg(doctest)]
 #[doc = include_str!("../README.md")]
 #[doc = include_str!("../docs/memory-limit.md")]
 #[doc = include_str!("../docs/sizing.md")]
+#[doc = include_str!("../docs/block-cache.md")]
+#[cfg_attr(feature = "object_store", doc = include_str!("../docs/page-cache.md"))]
 struct Manual;

@@ -13,6 +13,14 @@ pub fn median(figures: impl IntoIterator<Item = f64>) -> f64 {
     figures[figures.len() / 2]
 }
 
+/// The median of `ratios`. It is called a tie unless three quarters of them lie on one side of 1.
+pub fn lead(ratios: impl Iterator<Item = f64>) -> String {
+    let ratios = Vec::from_iter(ratios);
+    let ahead = ratios.iter().filter(|&&ratio| ratio > 1.0).count();
+    let is_clear = ahead.max(ratios.len() - ahead) * 4 >= ratios.len() * 3;
+    format!("{:.2}×{}", median(ratios), if is_clear { "" } else { ", a tie" })
+}
+
 /// The seconds from when all `threads` start `work` until the last ends.
 pub fn time_threads(threads: usize, work: impl Fn(usize) + Sync) -> f64 {
     let (barrier, work) = (&Barrier::new(threads), &work);
@@ -98,31 +106,26 @@ pub fn row(name: &str, cells: impl IntoIterator<Item = String>) {
     println!("| {name} | {} |", cells.into_iter().collect::<Vec<_>>().join(" | "));
 }
 
-/// Counts of durations, in buckets about 3% wide.
-pub struct Latencies(Vec<u64>);
+/// Counts of durations, to two significant digits.
+pub struct Latencies(hdrhistogram::Histogram<u64>);
 
 impl Latencies {
-    const STEPS_PER_DOUBLING: f64 = 24.0;
-
     pub fn new() -> Self {
-        Self(vec![0; 1000])
+        Self(hdrhistogram::Histogram::new_with_max(60_000_000_000, 2).unwrap())
     }
 
     pub fn time(&mut self, operation: impl FnOnce()) {
         let start = Instant::now();
         operation();
-        let nanos = start.elapsed().as_nanos().max(1) as f64;
-        self.0[(nanos.log2() * Self::STEPS_PER_DOUBLING).ceil() as usize] += 1;
+        self.0.saturating_record(start.elapsed().as_nanos() as u64);
     }
 
     pub fn add(&mut self, other: &Self) {
-        self.0.iter_mut().zip(&other.0).for_each(|(own, other)| *own += other);
+        self.0.add(&other.0).unwrap();
     }
 
-    /// In nanoseconds, rounded up to its bucket.
+    /// In nanoseconds.
     pub fn quantile(&self, share: f64) -> f64 {
-        let mut left = (self.0.iter().sum::<u64>() as f64 * share).ceil() as i64;
-        let bucket = self.0.iter().position(|&count| (left -= count as i64, left <= 0).1);
-        (bucket.unwrap() as f64 / Self::STEPS_PER_DOUBLING).exp2()
+        self.0.value_at_quantile(share) as f64
     }
 }

@@ -3,17 +3,39 @@
 use bellows_cache::{Cache, Policy};
 
 use crate::Options;
-use crate::harness::{heading, row};
-use crate::peers::{Bellows, Peer, Quick};
+use crate::harness::{heading, median, row};
+use crate::peers::{Bellows, NAMES as CACHES, Peer, Quick, each_peer};
 use crate::trace::Request;
 use crate::traces::{self, NAMES};
 
 const PERCENTS: [u64; 3] = [2, 10, 30];
 
+/// moka puts its work off, and would otherwise hold more than its capacity.
+const REQUESTS_PER_SETTLING: usize = 64;
+
 fn hits(cache: impl Peer<u64, u64>, trace: &[Request]) -> f64 {
-    let misses =
-        trace.iter().filter(|r| cache.get(&r.key).is_none()).inspect(|r| cache.insert(r.key, 0));
-    100.0 - misses.count() as f64 * 100.0 / trace.len() as f64
+    let mut hits = 0;
+    for requests in trace.chunks(REQUESTS_PER_SETTLING) {
+        for Request { key, .. } in requests {
+            match cache.get(key) {
+                Some(_) => hits += 1,
+                None => cache.insert(*key, 0),
+            }
+        }
+        cache.settle();
+    }
+    f64::from(hits) * 100.0 / trace.len() as f64
+}
+
+fn hits_of<P: Peer<u64, u64>>(entries: usize, trace: &[Request]) -> f64 {
+    hits(P::with_room_for(entries), trace)
+}
+
+fn hits_of_lru(entries: usize, trace: &[Request]) -> f64 {
+    hits(
+        Cache::builder().max_entries(entries).policy(Policy::Lru).shard_bits(0).build().unwrap(),
+        trace,
+    )
 }
 
 #[derive(Clone)]
@@ -26,35 +48,55 @@ impl quick_cache::Weighter<u64, u64> for ByValue {
 }
 
 pub fn run(options: &Options) {
+    let rivals = [&CACHES[1..], &["exact LRU"]].concat();
     heading(
-        "Hits in percent: bellows / quick_cache / exact LRU",
-        &["Trace", "2% of the keys", "10%", "30%"],
+        "Hits in percent",
+        &[&["Trace, entries", CACHES[0]], &rivals[..], &["Shards: ours, quick_cache"]].concat(),
     );
-    let mut all = Vec::new();
+    let (mut cases, mut over_lru) = (Vec::new(), Vec::new());
     for name in NAMES.into_iter().filter(|name| options.wants(name)) {
         let trace = options.trace(name);
-        let keys = traces::sizes_by_key(&trace, 1).len();
-        let cell = |percent: u64| {
-            let entries = (keys * percent as usize / 100).max(50);
-            let lru =
-                Cache::builder().max_entries(entries).policy(Policy::Lru).shard_bits(0).build();
-            let ours = hits(Bellows::with_room_for(entries), &trace);
-            let (quick, lru) =
-                (hits(Quick::with_room_for(entries), &trace), hits(lru.unwrap(), &trace));
-            all.push((ours - quick, ours - lru));
-            format!("{ours:.1} / {quick:.1} / {lru:.1}")
-        };
-        row(name, PERCENTS.map(cell));
+        let (keys, mut means) = (traces::sizes_by_key(&trace, 1).len(), vec![0.0; CACHES.len()]);
+        for entries in PERCENTS.map(|percent| (keys * percent as usize / 100).max(50)) {
+            let (mut hits, lru) =
+                (each_peer!(hits_of(entries, &trace)).to_vec(), hits_of_lru(entries, &trace));
+            means
+                .iter_mut()
+                .zip(&hits)
+                .for_each(|(mean, hits)| *mean += (hits - lru) / PERCENTS.len() as f64);
+            hits.push(lru);
+            let ours = Bellows::<u64, u64>::with_room_for(entries).shard_count();
+            let shards =
+                format!("{ours}, {}", Quick::<u64, u64>::with_room_for(entries).num_shards());
+            row(
+                &format!("{name}, {entries}"),
+                hits.iter().map(|hits| format!("{hits:.1}")).chain([shards]),
+            );
+            cases.push(hits);
+        }
+        over_lru.push((name.to_owned(), means));
     }
-    let mean = all.iter().map(|(lead, _)| lead).sum::<f64>() / all.len() as f64;
-    let worst = all.iter().map(|(_, lead)| *lead).fold(f64::MAX, f64::min);
-    println!("\nMean against quick_cache: {mean:+.2} points. Worst case against LRU: {worst:+.2}.");
+    options.plot("hit-ratio", "points of hits above LRU", &over_lru);
+
+    heading(
+        "Our lead in points",
+        &["Against", "Mean", "Median", "Worst", "Cases lost by over 0.1"],
+    );
+    for (place, rival) in rivals.iter().enumerate().filter(|_| !cases.is_empty()) {
+        let leads = || cases.iter().map(|hits| hits[0] - hits[1 + place]);
+        let figures = [
+            leads().sum::<f64>() / cases.len() as f64,
+            median(leads()),
+            leads().fold(f64::MAX, f64::min),
+        ];
+        let lost = format!("{} of {}", leads().filter(|&lead| lead < -0.1).count(), cases.len());
+        row(rival, figures.map(|points| format!("{points:+.2}")).into_iter().chain([lost]));
+    }
 
     let trace = options.trace("chat");
     let entries = traces::sizes_by_key(&trace, 1).len() * 12 / 100;
-    let lru = Cache::builder().max_entries(entries).policy(Policy::Lru).shard_bits(0).build();
-    let (ours, lru) = (hits(Bellows::with_room_for(entries), &trace), hits(lru.unwrap(), &trace));
-    println!("On chat, with room for 12% of the keys: {ours:.1} against LRU's {lru:.1}.");
+    let (ours, lru) = (hits_of::<Bellows<_, _>>(entries, &trace), hits_of_lru(entries, &trace));
+    println!("\nOn chat, with room for 12% of the keys: {ours:.1} against LRU's {lru:.1}.");
 
     heading(
         "Byte hits in percent: bellows / quick_cache / exact LRU",

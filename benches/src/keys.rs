@@ -2,25 +2,21 @@
 
 use rand::{Rng, SeedableRng, rngs::SmallRng};
 
-/// Ranks from 0, drawn with probability proportional to `1 / (rank + 1)^0.99`.
-pub struct Zipf(Vec<f64>);
+/// Ranks from 0, drawn with probability proportional to `1 / (rank + 1)^skew`.
+pub struct Zipf(rand_distr::Zipf<f64>);
 
 impl Zipf {
     pub fn new(keys: usize) -> Self {
-        let add = |sum: &mut f64, rank: usize| {
-            *sum += (rank as f64).powf(-0.99);
-            Some(*sum)
-        };
-        Self((1..=keys).scan(0.0, add).collect())
+        Self::with_skew(keys, 0.99)
+    }
+
+    pub fn with_skew(keys: usize, skew: f64) -> Self {
+        Self(rand_distr::Zipf::new(keys as f64, skew).unwrap())
     }
 
     pub fn ranks(&self, seed: u64, count: usize) -> Vec<u32> {
-        let (mut random, total) = (SmallRng::seed_from_u64(seed), self.0[self.0.len() - 1]);
-        let draw = |_| {
-            let point = random.random::<f64>() * total;
-            self.0.partition_point(|&sum| sum < point) as u32
-        };
-        (0..count).map(draw).collect()
+        let ranks = SmallRng::seed_from_u64(seed).sample_iter(self.0);
+        ranks.take(count).map(|rank| rank as u32 - 1).collect()
     }
 }
 

@@ -24,7 +24,9 @@ mod keys;
 mod latency;
 mod pages;
 mod peers;
+mod plot;
 mod pools;
+mod ranges;
 mod server;
 mod size;
 mod squeeze;
@@ -42,6 +44,7 @@ type Benchmark = (&'static str, fn(&Options));
 
 const BENCHMARKS: &[Benchmark] = &[
     ("throughput", throughput::run),
+    ("ranges", ranges::run),
     ("latency", latency::run),
     ("size", size::run),
     ("hit-ratio", hit_ratio::run),
@@ -58,6 +61,8 @@ const BENCHMARKS: &[Benchmark] = &[
     ("pools", pools::run),
 ];
 
+const ON_TRACES: [&str; 5] = ["hit-ratio", "squeeze", "blocks", "curves", "pools"];
+
 /// Runs bellows-cache beside its peers. Nothing else should be running.
 #[derive(Parser)]
 struct Options {
@@ -73,6 +78,9 @@ struct Options {
     /// The folder of public traces
     #[arg(long, env = "BELLOWS_TRACES", default_value = "../shared/traces")]
     traces: PathBuf,
+    /// A folder to draw charts in
+    #[arg(long)]
+    plots: Option<PathBuf>,
     /// Set by a benchmark that runs one case in a process of its own
     #[arg(long, hide = true)]
     case: Option<String>,
@@ -85,6 +93,12 @@ impl Options {
                 eprintln!("{error}; name the folder of traces with --traces");
                 std::process::exit(2)
             })
+    }
+
+    fn plot(&self, name: &str, unit: &str, groups: &[(String, Vec<f64>)]) {
+        if let Some(folder) = self.plots.as_ref().filter(|_| !groups.is_empty()) {
+            plot::bars(&folder.join(name).with_extension("svg"), unit, &peers::NAMES, groups);
+        }
     }
 
     fn wants(&self, row: &str) -> bool {
@@ -102,6 +116,10 @@ fn main() {
     let options = Options::parse();
     for (name, run) in BENCHMARKS {
         if options.names.is_empty() || options.names.iter().any(|wanted| wanted == name) {
+            if options.names.is_empty() && ON_TRACES.contains(name) && !options.traces.is_dir() {
+                eprintln!("skipped {name}: name the folder of traces with --traces");
+                continue;
+            }
             run(&options);
         }
     }

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use bellows_cache::{Cache, DefaultHashBuilder, Governor};
 
 use crate::Options;
-use crate::harness::{Contender, alternate, heading, median, row, time_threads};
+use crate::harness::{Contender, alternate, heading, lead, median, row, time_threads};
 use crate::keys::{Zipf, key};
 use crate::peers::{NAMES, Peer, each_peer};
 
@@ -48,17 +48,17 @@ pub fn numbers<'a>(
 
 /// Another rank with about the same probability: it has the same top four bits.
 #[inline]
-fn vary(rank: u32, shift: u32) -> u32 {
+pub fn vary(rank: u32, shift: u32) -> u32 {
     let low_bits = u32::MAX >> (rank | 1).leading_zeros() >> 4;
     rank & !low_bits | rank.wrapping_add(shift) & low_bits
 }
 
 /// Scattered, so that no cache has the hot entries side by side for having got them first.
-fn preload_order(keys: usize) -> impl Iterator<Item = u32> {
+pub fn preload_order(keys: usize) -> impl Iterator<Item = u32> {
     (0..keys as u64).map(move |n| (n * 611_953 % keys as u64) as u32)
 }
 
-fn new_numbers<'a, P: Peer<u64, u64> + 'a>(
+pub fn new_numbers<'a, P: Peer<u64, u64> + 'a>(
     room: usize,
     preloaded: usize,
     streams: &'a Streams,
@@ -104,16 +104,22 @@ fn new_blobs<'a, P: Peer<String, Blob> + 'a>(
 }
 
 /// The peers come first, in the order of [`NAMES`], and then perhaps the plain map.
-fn compare(options: &Options, name: &str, streams: &Streams, mut contenders: Vec<Contender<'_>>) {
+fn compare(
+    options: &Options,
+    name: &str,
+    streams: &Streams,
+    mut contenders: Vec<Contender<'_>>,
+) -> (String, Vec<f64>) {
     let rounds = alternate(options, &mut contenders);
     let millions = streams.iter().map(Vec::len).sum::<usize>() as f64 / 1e6;
     let rate = |place: usize| median(rounds.iter().map(|round| millions / round[place]));
     let fastest = (1..NAMES.len()).max_by(|&a, &b| rate(a).total_cmp(&rate(b))).unwrap();
-    let ratio = median(rounds.iter().map(|round| round[fastest] / round[0]));
+    let ratio = lead(rounds.iter().map(|round| round[fastest] / round[0]));
     let cell = |place| {
         if place < contenders.len() { format!("{:.1}", rate(place)) } else { String::new() }
     };
-    row(name, (0..=NAMES.len()).map(cell).chain([format!("**{ratio:.2}×**")]));
+    row(name, (0..=NAMES.len()).map(cell).chain([ratio]));
+    (name.to_owned(), (0..NAMES.len()).map(rate).collect())
 }
 
 pub fn run(options: &Options) {
@@ -129,16 +135,23 @@ pub fn run(options: &Options) {
             .map(move |&n| (format!("{work}, {n}"), n))
             .filter(|(name, _)| options.wants(name))
     };
+    let mut rates = Vec::new();
     for (name, threads) in rows("All hits", &[1, 2]) {
         let streams = streams(&narrow, threads);
         let mut contenders = Vec::from(each_peer!(new_numbers(AMPLE, KEYS, &streams)));
         contenders.push(plain_map(KEYS, &streams));
-        compare(options, &name, &streams, contenders);
+        rates.push(compare(options, &name, &streams, contenders));
     }
     for (name, threads) in rows("Insert on a miss", &[1, 2]) {
         let streams = streams(&wide, threads);
-        compare(options, &name, &streams, each_peer!(new_numbers(KEYS, 0, &streams)).into());
+        rates.push(compare(
+            options,
+            &name,
+            &streams,
+            each_peer!(new_numbers(KEYS, 0, &streams)).into(),
+        ));
     }
+    options.plot("throughput", "millions of operations a second", &rates);
     for (work, writes) in [("Strings, hits", false), ("Strings, 50% writes", true)] {
         for (name, threads) in rows(work, &[1, 2, 8]) {
             let mut streams = streams(&narrow, threads);

@@ -26,7 +26,8 @@ const BATCH: usize = 1 << 16;
 /// Prints the hit ratio that a trace would get, by cache size and policy.
 #[derive(Parser)]
 struct Arguments {
-    /// One request a line: any text as the key, and perhaps a size in bytes. It may be gzipped.
+    /// One request a line: any text as the key, and perhaps a size in bytes. Or a web server's
+    /// access log. It may be gzipped.
     trace: PathBuf,
     /// Bytes if the trace has sizes, and entries if not [default: 1/256 of its keys up to all]
     #[arg(long, value_delimiter = ',')]
@@ -138,26 +139,23 @@ impl Arguments {
 }
 
 fn print(results: &Results, csv: bool) -> std::io::Result<()> {
-    let mut out = std::io::stdout().lock();
-    let mut line = |cells: Vec<String>| match csv {
-        true => writeln!(out, "{}", cells.join(",")),
-        false => {
-            writeln!(out, "{}", cells.iter().map(|cell| format!("{cell:>12}")).collect::<String>())
-        }
-    };
-    line(
-        [results.unit().into()]
-            .into_iter()
-            .chain(results.policies.iter().map(Policy::to_string))
-            .collect(),
-    )?;
+    let names = results.policies.iter().map(Policy::to_string);
+    let mut rows = vec![Vec::from_iter([results.unit().into()].into_iter().chain(names))];
     for (size, hits) in &results.rows {
         let (size, sign) = if csv { (size.to_string(), "") } else { (results.show(*size), "%") };
-        line(
+        rows.push(
             [size].into_iter().chain(hits.iter().map(|hits| format!("{hits:.2}{sign}"))).collect(),
-        )?;
+        );
     }
-    Ok(())
+    let mut out = std::io::stdout().lock();
+    if csv {
+        let mut out = csv::Writer::from_writer(out);
+        rows.iter().try_for_each(|row| out.write_record(row))?;
+        return out.flush();
+    }
+    let padded =
+        |row: &Vec<String>| String::from_iter(row.iter().map(|cell| format!("{cell:>12}")));
+    rows.iter().try_for_each(|row| writeln!(out, "{}", padded(row)))
 }
 
 fn what_if(arguments: &Arguments) -> Result<(), Box<dyn Error>> {

@@ -4,14 +4,13 @@
 //! reusing their pages is free anyway, and the governor resets the credit from the kernel's figures.
 
 use std::cell::Cell;
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use super::gate::Appetite;
 use super::global::current_gate;
-use super::section::{self, Section};
 use super::thread_caches;
 use crate::memory::jemalloc::{self, Watch};
-use crate::sync::per_thread;
+use crate::sync::{Section, per_thread};
 
 /// Where growth cannot be seen, a thread pays for the bytes that it asks for, this many at a time.
 /// A thread that grows through C's `malloc`, and so never settles, is charged in such steps too.
@@ -23,8 +22,6 @@ const NEVER: u64 = 0;
 
 /// Counts the governor's calls for every thread to look at its arena and its cache again.
 static REVIEW: AtomicU64 = AtomicU64::new(NEVER + 1);
-/// Threads that could not wait have spent even the reserve. It is only a hint to ask the gate.
-static IS_OVERDRAWN: AtomicBool = AtomicBool::new(false);
 
 struct Account {
     /// The review as of which this thread has nothing to do. One comparison then covers all duties.
@@ -126,16 +123,12 @@ pub(super) fn settle(requested: usize) {
         if !Section::is_entered() {
             gate.admit(debt as u64, &account.appetite);
         } else if !gate.charge(debt as u64, &account.appetite) {
-            section::wait_on_leaving();
-            IS_OVERDRAWN.fetch_or(gate.is_overdrawn(), Relaxed);
+            Section::wait_on_leaving();
+            if gate.is_overdrawn() {
+                Section::wait_on_entering(true);
+            }
         }
     });
-}
-
-/// Whether a thread should [`wait_for_the_reserve`] before it starts on what it cannot wait in.
-#[inline(always)]
-pub(super) fn is_overdrawn() -> bool {
-    IS_OVERDRAWN.load(Relaxed)
 }
 
 /// Each thread can overdraw once before it waits. This keeps thousands from doing so together.
@@ -143,7 +136,7 @@ pub(super) fn is_overdrawn() -> bool {
 pub(super) fn wait_for_the_reserve() {
     if !is_governor() {
         let gate = current_gate().inspect(|gate| gate.admit(0, &Cell::new(Appetite::NONE)));
-        IS_OVERDRAWN.store(gate.is_some_and(|gate| gate.is_overdrawn()), Relaxed);
+        Section::wait_on_entering(gate.is_some_and(|gate| gate.is_overdrawn()));
     }
 }
 

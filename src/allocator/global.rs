@@ -14,12 +14,17 @@ use tikv_jemallocator::Jemalloc;
 use super::{Gate, account};
 use crate::heap;
 use crate::memory::jemalloc;
+use crate::sync::{Section, Waits};
 
 /// The gate of the governor that started last.
 static GATE: AtomicPtr<Gate> = AtomicPtr::new(ptr::null_mut());
 
 /// Makes `gate` the one that allocations settle with.
 pub(crate) fn attach(gate: &'static Gate) {
+    Section::set_waits(Waits {
+        on_entering: account::wait_for_the_reserve,
+        on_leaving: account::wait_for_what_was_taken,
+    });
     // Release: publishes the gate's fields to `current_gate`.
     GATE.store(ptr::from_ref(gate).cast_mut(), Ordering::Release);
 }

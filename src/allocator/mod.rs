@@ -8,7 +8,6 @@ mod account;
 mod gate;
 mod global;
 pub(crate) mod helpers;
-mod section;
 mod thread_caches;
 
 pub(crate) use account::{
@@ -19,4 +18,3 @@ pub(crate) use gate::Appetite;
 pub(crate) use gate::{Gate, Room};
 pub use global::Allocator;
 pub(crate) use global::attach;
-pub(crate) use section::Section;

@@ -5,11 +5,11 @@ use std::hash::{BuildHasher, Hash};
 use std::time::Duration;
 
 use super::Cache;
-use super::departures::{Extras, Hooks, Listener};
-use super::expiry::Lifetime;
-use super::hasher::DefaultHashBuilder;
+use super::engine::departures::{Extras, Hooks, Listener};
+use super::engine::expiry::Lifetime;
 use super::options::Options;
-use super::stats::RemovalCause;
+use super::shard::hasher::DefaultHashBuilder;
+use super::shard::stats::RemovalCause;
 use crate::Error;
 use crate::clock::{Clock, SharedClock};
 use crate::governor::{Governor, Pool};
@@ -17,12 +17,14 @@ use crate::heap::Compactor;
 use crate::policy::Policy;
 use crate::weigh::{ByWeigh, CompactValue, Scales, Weigher};
 
+type NoWeights<K, V> = fn(&K, &V) -> u64;
+
 /// The settings of a [`Cache`]. Made by [`Cache::builder`].
 ///
 /// A cache with a [`governor`](Self::governor) or a [`pool`](Self::pool) is elastic, and both its
-/// bounds are optional. One without
-/// is fixed, starts no thread, and needs [`max_size`](Self::max_size),
-/// [`max_entries`](Self::max_entries) or a lifetime such as [`time_to_live`](Self::time_to_live).
+/// bounds are optional. One without is fixed, starts no thread, and needs
+/// [`max_size`](Self::max_size), [`max_entries`](Self::max_entries) or a lifetime such as
+/// [`time_to_live`](Self::time_to_live).
 #[must_use]
 pub struct CacheBuilder<K, V, S = DefaultHashBuilder, W = ByWeigh> {
     pub(crate) options: Options,
@@ -163,6 +165,12 @@ impl<K, V, S, W> CacheBuilder<K, V, S, W> {
     /// in `len` and `usage`. A governor reclaims it within about a tick; a fixed cache does so on
     /// writes, on lookups and in [`remove_expired`](Cache::remove_expired). With zero nothing is stored, and
     /// `Duration::MAX` means no limit.
+    ///
+    /// ```
+    /// let lifetime = std::time::Duration::from_secs(600);
+    /// let sessions = bellows_cache::Cache::<u64, String>::builder().time_to_live(lifetime).build()?;
+    /// # Ok::<(), bellows_cache::Error>(())
+    /// ```
     pub fn time_to_live(mut self, lifetime: Duration) -> Self {
         self.options.spans.time_to_live = Some(lifetime);
         self
@@ -223,6 +231,14 @@ impl<K, V, S, W> CacheBuilder<K, V, S, W> {
     /// operation returns and with no lock held. Calls for one key from different threads can arrive
     /// out of order. To use the cache from it, give it a [`WeakCache`](crate::WeakCache). If calls
     /// nest more than eight deep in that way, the inner ones are put off until an outer one ends.
+    ///
+    /// ```
+    /// let cache = bellows_cache::Cache::<u64, String>::builder()
+    ///     .max_entries(1000)
+    ///     .eviction_listener(|key, _, cause| println!("{key} has left: {cause:?}"))
+    ///     .build()?;
+    /// # Ok::<(), bellows_cache::Error>(())
+    /// ```
     pub fn eviction_listener(
         self,
         listener: impl Fn(&K, &V, RemovalCause) + Send + Sync + 'static,
@@ -247,7 +263,8 @@ impl<K, V, S, W> CacheBuilder<K, V, S, W> {
     }
 
     /// Weighs entries with `weigher` in place of [`Weigh`](crate::Weigh). It returns the heap bytes
-    /// that a key and its value own; the cache adds its own metadata.
+    /// that a key and its value own; the cache adds its own metadata. It may run
+    /// [under a lock](Cache#code-that-runs-under-a-lock).
     ///
     /// Under a governor, byte buffers and strings still move into the cache's own pages. Values of
     /// other types need [`compact_with`](Self::compact_with) as well.
@@ -261,7 +278,7 @@ impl<K, V, S, W> CacheBuilder<K, V, S, W> {
     /// Takes keys and values of any type, without asking what they weigh. The cache can then be
     /// bounded only by [`max_entries`](Self::max_entries) or a lifetime, and its
     /// [`usage`](Cache::usage) is that of its tables.
-    pub fn unweighed(mut self) -> CacheBuilder<K, V, S, fn(&K, &V) -> u64> {
+    pub fn unweighed(mut self) -> CacheBuilder<K, V, S, NoWeights<K, V>> {
         self.options.is_unweighed = true;
         self.weighed_by(|_, _| 0)
     }

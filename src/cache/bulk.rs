@@ -9,15 +9,15 @@ use std::hash::{BuildHasher, Hash};
 use equivalent::Equivalent;
 
 use super::Cache;
-use super::core::Core;
-use super::departures::Departures;
-use super::hasher::DefaultHashBuilder;
-use super::locked::Locked;
-use super::lookup::Place;
-use super::shard::Shard;
-use super::stats::RemovalCause;
-use super::table::POSITIONS;
-use super::timers::Time;
+use super::engine::core::Core;
+use super::engine::lookup;
+use super::engine::write;
+use super::shard::hasher::DefaultHashBuilder;
+use super::shard::search::Place;
+use super::shard::stats::RemovalCause;
+use super::shard::storage::Shard;
+use super::shard::table::POSITIONS;
+use super::shard::timers::Time;
 
 #[derive(Clone, Copy, Debug, Default)]
 struct Cursor {
@@ -105,28 +105,42 @@ impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
     /// No lock is held between items, so the loop may use the cache. An entry that is present
     /// throughout appears exactly once, whatever is resized meanwhile; no key appears twice. Items
     /// are fetched about two dozen ahead.
+    ///
+    /// ```
+    /// let cache = bellows_cache::Cache::new(1000);
+    /// cache.insert(7, "Ada");
+    /// assert_eq!(Vec::from_iter(cache.iter()), [(7, "Ada")]);
+    /// ```
     pub fn iter(&self) -> Iter<'_, K, V, S>
     where
         K: Clone,
         V: Clone,
     {
-        let peek = |core: &Core<K, V, S>, key: &K| core.peek(key, V::clone);
+        let peek = |core: &Core<K, V, S>, key: &K| lookup::peek(core, key, V::clone);
         Iter { core: &self.core, cursor: Cursor::default(), fetched: Vec::new(), peek }
     }
 
     /// Removes the entries for which `keep` is false. It sees them as [`iter`](Self::iter) would,
     /// but by reference and [under a lock](Self#code-that-runs-under-a-lock). It cannot judge values
     /// that are still being loaded, so none of those is stored.
+    ///
+    /// ```
+    /// let cache = bellows_cache::Cache::new(1000);
+    /// cache.insert(("acme", 1), "Ada");
+    /// cache.insert(("zeta", 1), "Bob");
+    /// cache.retain(|&(tenant, _), _| tenant != "acme");
+    /// assert_eq!(cache.len(), 1);
+    /// ```
     #[doc(alias = "invalidate_entries_if")]
     pub fn retain(&self, mut keep: impl FnMut(&K, &V) -> bool) {
         let (core, mut cursor) = (&*self.core, Cursor::default());
         while cursor.shard < core.shards.len() {
             core.change(cursor.shard, |shard, gone| {
                 if cursor.position == 0 {
-                    shard.overtake_loads(|_| true, gone);
+                    write::overtake_loads(shard, |_| true, gone);
                 }
-                for (place, hash, deadline) in cursor.step(core, shard) {
-                    let (key, value) = shard.entry(place);
+                for (place, hash, deadline) in cursor.step(core, &shard.storage) {
+                    let (key, value) = shard.storage.entry(place);
                     let cause = if !core.expiry.is_alive(deadline) {
                         RemovalCause::Expired
                     } else if !keep(key, value) {
@@ -136,46 +150,25 @@ impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
                     };
                     // A refresh of it may have begun since.
                     if cause == RemovalCause::Removed
-                        && shard.loads.find(hash, |load| *load.key == *key).is_some()
+                        && shard.storage.loads.find(hash, |load| *load.key == *key).is_some()
                     {
-                        shard.overtake_loads(|_| true, gone);
+                        write::overtake_loads(shard, |_| true, gone);
                     }
-                    gone.push_any(shard.take(place, hash, cause), cause);
+                    gone.push_any(write::take(shard, place, hash, cause), cause);
                 }
                 shard.trim_after_removal();
             });
         }
     }
 
-    /// Removes the keys of `family` that `is_wanted` picks, and overtakes their loads. The cost
-    /// follows the size of the family.
-    pub(crate) fn remove_family(&self, family: u64, is_wanted: impl Fn(&K) -> bool) {
-        /// Entries removed in one hold of a lock.
-        const BATCH: usize = 256;
-        let core = &*self.core;
-        let remove_batch = |shard: &mut Locked<'_, K, V, S>, gone: &mut Departures<'_, K, V>| {
-            shard.overtake_loads(&is_wanted, gone);
-            let parked = shard.pins.0.keys().map(|&key| Place::Pinned(key));
-            let places = shard.families.candidates(family).map(Place::Slot).chain(parked);
-            let wanted = places.filter(|&place| is_wanted(&shard.entry(place).0));
-            let batch = Vec::from_iter(wanted.take(BATCH));
-            for &place in &batch {
-                let hash = core.hash(&shard.entry(place).0);
-                gone.push_any(
-                    shard.take(place, hash, RemovalCause::Removed),
-                    RemovalCause::Removed,
-                );
-            }
-            shard.trim_after_removal();
-            batch.len()
-        };
-        for index in 0..core.shards.len() {
-            while core.change(index, remove_batch) == BATCH {}
-        }
-    }
-
     /// [`get`](Self::get) for each of `keys`, in their order. Each lookup is atomic, but not the
     /// batch.
+    ///
+    /// ```
+    /// let cache = bellows_cache::Cache::new(1000);
+    /// cache.insert(7, "Ada");
+    /// assert_eq!(cache.get_many(&[7, 8]), [Some("Ada"), None]);
+    /// ```
     pub fn get_many<'k, Q>(&self, keys: impl IntoIterator<Item = &'k Q>) -> Vec<Option<V>>
     where
         Q: Hash + Equivalent<K> + ?Sized + 'k,
@@ -183,6 +176,9 @@ impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
     {
         // Hashing first lets the keys' own cache misses overlap, which a lock between them stops.
         let hashed: Vec<_> = keys.into_iter().map(|key| (self.core.hash(key), key)).collect();
-        hashed.into_iter().map(|(hash, key)| self.core.lookup(hash, key, V::clone)).collect()
+        hashed
+            .into_iter()
+            .map(|(hash, key)| lookup::lookup(&self.core, hash, key, V::clone))
+            .collect()
     }
 }

@@ -3,8 +3,8 @@
 use std::hash::{BuildHasher, Hash};
 
 use super::Cache;
-use super::budget::{Cost, Unit};
-use super::shard::Shard;
+use super::shard::cost::{Cost, Unit};
+use super::shard::storage::Shard;
 
 impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
     /// Panics unless everything adds up. No other thread may be using the cache.
@@ -61,7 +61,7 @@ impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
             let charge = core.metering.charge::<(K, V)>(core.hooks.scales.weigh(key, value));
             assert_eq!(shard.entries.charge(slot), charge);
             let deadline = shard.entries.timers.lease(slot).deadline;
-            assert_eq!(table.mark(slot).is_timed(), deadline != super::timers::NEVER);
+            assert_eq!(table.mark(slot).is_timed(), deadline != super::shard::timers::NEVER);
             assert!(shard.entries.timers.earliest() <= deadline);
             bytes += charge.bytes() + table.anchor(slot).map_or(0, |_| shard.record_bytes());
         }

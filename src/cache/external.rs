@@ -8,9 +8,11 @@ use std::sync::{Arc, Weak};
 use bytesize::ByteSize;
 
 use super::Cache;
-use super::budget::{Budget, Cost, Unit};
-use super::core::Core;
+use super::engine::budget::Budget;
+use super::engine::core::Core;
+use super::engine::resize;
 use super::handle::Owner;
+use super::shard::cost::{Cost, Unit};
 use crate::governor::Registration;
 
 /// No memory is this large, and the budget's sums stay in range below it.
@@ -52,7 +54,7 @@ where
     }
 
     fn evict_for(&self, bytes: u64) {
-        self.make_up_for(Cost { bytes, entries: 0 });
+        resize::make_up_for(self, Cost { bytes, entries: 0 });
     }
 }
 
@@ -143,6 +145,13 @@ impl fmt::Debug for ExternalCharge {
 impl<K, V, S> Cache<K, V, S> {
     /// Counts `bytes` of other memory, such as a memtable, against this cache's capacity, so that
     /// one figure bounds both. Entries are evicted to make the room.
+    ///
+    /// ```
+    /// let cache = bellows_cache::Cache::<u64, Vec<u8>>::builder().max_size(64 << 20).build()?;
+    /// let memtable = cache.charge(16 << 20)?;
+    /// assert_eq!(cache.usage(), memtable.size());
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
     ///
     /// # Errors
     /// As for [`ExternalCharge::grow`].

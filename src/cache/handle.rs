@@ -7,15 +7,19 @@ use std::time::Duration;
 
 use equivalent::Equivalent;
 
-use super::budget::Unit;
 use super::builder::CacheBuilder;
-use super::core::Core;
-use super::departures::{Departures, Hooks};
-use super::hasher::DefaultHashBuilder;
+use super::engine::core::Core;
+use super::engine::departures::{Departures, Hooks};
+use super::engine::expiry;
+use super::engine::lookup;
+use super::engine::resize;
+use super::engine::write;
+use super::engine::write::InsertOptions;
 use super::options::Options;
-use super::stats::{Admission, Stats};
-use super::store::InsertOptions;
-use super::timers::NEVER;
+use super::shard::cost::Unit;
+use super::shard::hasher::DefaultHashBuilder;
+use super::shard::stats::{Admission, Stats};
+use super::shard::timers::NEVER;
 use crate::Error;
 use crate::error::check_bounds;
 use crate::governor::{MissRatioCurve, Registration};
@@ -120,32 +124,50 @@ where
 impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
     /// A clone of the value under `key`. Store large values in an `Arc`, or use
     /// [`read`](Self::read).
+    ///
+    /// ```
+    /// let cache = bellows_cache::Cache::new(1000);
+    /// cache.insert("ada".to_owned(), 36);
+    /// assert_eq!((cache.get("ada"), cache.get("bob")), (Some(36), None));
+    /// ```
     #[inline]
     pub fn get<Q>(&self, key: &Q) -> Option<V>
     where
         Q: Hash + Equivalent<K> + ?Sized,
         V: Clone,
     {
-        self.core.lookup(self.core.hash(key), key, V::clone)
+        lookup::lookup(&self.core, self.core.hash(key), key, V::clone)
     }
 
     /// What `read` makes of the value under `key`, with no clone. `read` runs
     /// [under a lock](Self#code-that-runs-under-a-lock).
+    ///
+    /// ```
+    /// let cache = bellows_cache::Cache::new(1000);
+    /// cache.insert(7, vec![0u8; 4096]);
+    /// assert_eq!(cache.read(&7, Vec::len), Some(4096));
+    /// ```
     #[inline]
     pub fn read<Q, R>(&self, key: &Q, read: impl FnOnce(&V) -> R) -> Option<R>
     where
         Q: Hash + Equivalent<K> + ?Sized,
     {
-        self.core.lookup_sharing(self.core.hash(key), key, read)
+        lookup::lookup_sharing(&self.core, self.core.hash(key), key, read)
     }
 
     /// Like [`get`](Self::get), but neither the policy nor the statistics learn of it.
+    ///
+    /// ```
+    /// let cache = bellows_cache::Cache::new(1000);
+    /// cache.insert(7, "Ada");
+    /// assert_eq!((cache.peek(&7), cache.stats().hits), (Some("Ada"), 0));
+    /// ```
     pub fn peek<Q>(&self, key: &Q) -> Option<V>
     where
         Q: Hash + Equivalent<K> + ?Sized,
         V: Clone,
     {
-        self.core.peek(key, V::clone)
+        lookup::peek(&self.core, key, V::clone)
     }
 
     /// [`peek`](Self::peek) with no clone.
@@ -153,31 +175,56 @@ impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
     where
         Q: Hash + Equivalent<K> + ?Sized,
     {
-        self.core.peek(key, read)
+        lookup::peek(&self.core, key, read)
     }
 
     /// Whether there is a value under `key`. Neither the policy nor the statistics learn of it.
+    ///
+    /// ```
+    /// let cache = bellows_cache::Cache::new(1000);
+    /// cache.insert(7, "Ada");
+    /// assert!(cache.contains_key(&7) && !cache.contains_key(&8));
+    /// ```
     pub fn contains_key<Q>(&self, key: &Q) -> bool
     where
         Q: Hash + Equivalent<K> + ?Sized,
     {
-        self.core.peek(key, |_| ()).is_some()
+        lookup::peek(&self.core, key, |_| ()).is_some()
     }
 
     /// Stores `value` under `key`, evicting others as needed.
     ///
     /// Whether or not it is admitted, no older value stays under the key.
+    ///
+    /// ```
+    /// let cache = bellows_cache::Cache::new(1000);
+    /// assert!(cache.insert(7, "Ada").is_admitted());
+    /// assert_eq!(cache.get(&7), Some("Ada"));
+    /// ```
     #[inline]
     pub fn insert(&self, key: K, value: V) -> Admission {
-        self.core.insert(key, value, InsertOptions::new())
+        write::insert(&self.core, key, value, InsertOptions::new())
     }
 
     /// [`insert`](Self::insert) with options for this entry.
+    ///
+    /// ```
+    /// let cache = bellows_cache::Cache::new(1000);
+    /// use bellows_cache::{InsertOptions, Priority};
+    /// cache.insert_with("index", 7, InsertOptions::new().priority(Priority::High));
+    /// ```
     pub fn insert_with(&self, key: K, value: V, options: InsertOptions) -> Admission {
-        self.core.insert(key, value, options)
+        write::insert(&self.core, key, value, options)
     }
 
     /// [`insert`](Self::insert) with a time to live for this entry, in place of the cache's.
+    ///
+    /// ```
+    /// let cache = bellows_cache::Cache::new(1000);
+    /// let minute = std::time::Duration::from_secs(60);
+    /// cache.insert_with_ttl("token", 7, minute);
+    /// assert!(cache.remaining_lifetime(&"token").is_some_and(|left| left <= minute));
+    /// ```
     pub fn insert_with_ttl(&self, key: K, value: V, time_to_live: Duration) -> Admission {
         self.insert_with(key, value, InsertOptions::new().time_to_live(time_to_live))
     }
@@ -190,7 +237,9 @@ impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
     {
         let core = &*self.core;
         Some(
-            match core.peek_at(core.hash(key), key, |shard, place| shard.lease(place).deadline)? {
+            match lookup::peek_at(core, core.hash(key), key, |shard, place| {
+                shard.lease(place).deadline
+            })? {
                 NEVER => Duration::MAX,
                 deadline => Duration::from_nanos(deadline.saturating_sub(core.expiry.now())),
             },
@@ -200,25 +249,37 @@ impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
     /// Reclaims every expired entry now, and returns how many there were.
     #[doc(alias = "run_pending_tasks")]
     pub fn remove_expired(&self) -> usize {
-        self.core.remove_expired(&mut self.core.departures())
+        expiry::remove_expired(&self.core, &mut self.core.departures())
     }
 
     /// Removes the value under `key`, and returns it. A load of the key that is in progress will
     /// not store its result.
+    ///
+    /// ```
+    /// let cache = bellows_cache::Cache::new(1000);
+    /// cache.insert(7, "Ada");
+    /// assert_eq!((cache.remove(&7), cache.remove(&7)), (Some("Ada"), None));
+    /// ```
     pub fn remove<Q>(&self, key: &Q) -> Option<V>
     where
         Q: Hash + Equivalent<K> + ?Sized,
         V: Clone,
     {
-        self.core.remove(key, None::<fn(&V) -> bool>, Departures::hand_back)
+        write::remove(&self.core, key, None::<fn(&V) -> bool>, Departures::hand_back)
     }
 
     /// Removes the value under `key`, and returns whether there was one. It needs no `Clone`.
+    ///
+    /// ```
+    /// let cache = bellows_cache::Cache::new(1000);
+    /// cache.insert(7, "Ada");
+    /// assert!(cache.invalidate(&7) && cache.is_empty());
+    /// ```
     pub fn invalidate<Q>(&self, key: &Q) -> bool
     where
         Q: Hash + Equivalent<K> + ?Sized,
     {
-        self.core.remove(key, None::<fn(&V) -> bool>, Departures::push_any).is_some()
+        write::remove(&self.core, key, None::<fn(&V) -> bool>, Departures::push_any).is_some()
     }
 
     /// Changes the upper bound in bytes, and evicts what is over before returning.
@@ -226,7 +287,7 @@ impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
     /// # Errors
     /// If it is below the lower bound.
     pub fn set_max_size(&self, bytes: u64) -> Result<(), Error> {
-        self.core.rebound(|bounds| {
+        resize::rebound(&self.core, |bounds| {
             bounds.max_size = bytes;
             check_bounds(bounds.min_size, bytes)
         })?;
@@ -242,7 +303,7 @@ impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
         let registration = self.owner.registration.as_ref();
         check_bounds(bytes, self.max_size())?;
         registration.map_or(Ok(()), |registration| registration.set_min_size(bytes))?;
-        self.core.rebound(|bounds| {
+        resize::rebound(&self.core, |bounds| {
             (bounds.min_size, bounds.granted) = (bytes, bounds.granted.max(bytes));
             check_bounds(bytes, bounds.max_size)
         })?;
@@ -252,7 +313,7 @@ impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
 
     /// Changes the most entries that the cache holds, and evicts what is over before returning.
     pub fn set_max_entries(&self, entries: usize) {
-        let Ok(()) = self.core.rebound(|bounds| {
+        let Ok(()) = resize::rebound(&self.core, |bounds| {
             bounds.max_entries = entries;
             Ok::<(), std::convert::Infallible>(())
         });
@@ -261,6 +322,13 @@ impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
 
 impl<K, V, S> Cache<K, V, S> {
     /// Removes every entry. One that is inserted meanwhile may stay.
+    ///
+    /// ```
+    /// let cache = bellows_cache::Cache::new(1000);
+    /// cache.insert(7, "Ada");
+    /// cache.clear();
+    /// assert_eq!(cache.len(), 0);
+    /// ```
     #[doc(alias = "invalidate_all")]
     pub fn clear(&self) {
         self.core.clear();
@@ -320,10 +388,17 @@ impl<K, V, S> Cache<K, V, S> {
     /// policy. It is `None` before the first lookup, and unless the cache was
     /// [built to track it](CacheBuilder::miss_ratio_curve) or competes with others for a budget.
     pub fn miss_ratio_curve(&self) -> Option<MissRatioCurve> {
-        self.core.curve(None)
+        self.core.observers.curve(&*self.core, None)
     }
 
     /// The counters, which are always on.
+    ///
+    /// ```
+    /// let cache = bellows_cache::Cache::new(1000);
+    /// cache.insert(7, "Ada");
+    /// let _ = (cache.get(&7), cache.get(&8));
+    /// assert_eq!(cache.stats().hit_ratio(), 0.5);
+    /// ```
     pub fn stats(&self) -> Stats {
         self.core.stats()
     }

@@ -2,11 +2,11 @@
 
 use std::time::Duration;
 
-use super::budget::Bounds;
-use super::core::{Blueprint, MOST_SHARD_BITS};
-use super::expiry::{Expiry, Spans};
-use super::injection::Injection;
-use super::layout::{Metering, OldArrays};
+use super::engine::budget::Bounds;
+use super::engine::core::{Blueprint, MOST_SHARD_BITS};
+use super::engine::expiry::{Expiry, Spans};
+use super::engine::injection::Injection;
+use super::shard::layout::{Metering, OldArrays};
 use crate::Error;
 use crate::clock::SharedClock;
 use crate::error::{check_bounds, check_ratio};

@@ -8,11 +8,15 @@ use std::ops::Deref;
 use equivalent::Equivalent;
 
 use super::Cache;
-use super::budget::Cost;
-use super::hasher::DefaultHashBuilder;
-use super::record::{Anchor, Hold};
-use super::stats::Admission;
-use super::store::InsertOptions;
+use super::engine::lookup;
+use super::engine::pinning;
+use super::engine::resize;
+use super::engine::write;
+use super::engine::write::InsertOptions;
+use super::shard::cost::Cost;
+use super::shard::hasher::DefaultHashBuilder;
+use super::shard::record::{Anchor, Hold};
+use super::shard::stats::Admission;
 
 /// A value that is not evicted while this handle, or a clone of it, lives.
 ///
@@ -75,7 +79,7 @@ impl<K: Hash + Eq, V: fmt::Debug, S: BuildHasher> fmt::Debug for Pinned<K, V, S>
 impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
     /// The handle for a hold that may have put the cache over its capacity.
     pub(super) fn handle(&self, hold: Hold<(K, V)>) -> Pinned<K, V, S> {
-        self.core.make_up_for(Cost { bytes: hold.record().bytes, entries: 1 });
+        resize::make_up_for(&self.core, Cost { bytes: hold.record().bytes, entries: 1 });
         Pinned(hold, PhantomData)
     }
 
@@ -99,13 +103,14 @@ impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
     {
         let hash = self.core.hash(key);
         if self.core.lookups_lock {
-            let hold = self.core.lookup_locking(hash, key, |shard, place| shard.pin(place, hash));
+            let hold = lookup::lookup_locking(&self.core, hash, key, |shard, place| {
+                pinning::pin(shard, place, hash)
+            });
             return hold.map(|hold| self.handle(hold));
         }
-        match self
-            .core
-            .lookup_place(hash, key, |shard, place, _| shard.anchor(place).map(Anchor::hold))?
-        {
+        match lookup::lookup_place(&self.core, hash, key, |shard, place, _| {
+            shard.anchor(place).map(Anchor::hold)
+        })? {
             Some(hold) => Some(Pinned(hold, PhantomData)),
             None => self.pin_uncounted(hash, key),
         }
@@ -117,7 +122,7 @@ impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
         Q: Equivalent<K> + ?Sized,
     {
         let hold = self.core.change(self.core.shard_of(hash), |shard, gone| {
-            shard.find_live(hash, key, gone).map(|place| shard.pin(place, hash))
+            lookup::find_live(shard, hash, key, gone).map(|place| pinning::pin(shard, place, hash))
         });
         hold.map(|hold| self.handle(hold))
     }
@@ -143,9 +148,9 @@ impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
         value: V,
         options: InsertOptions,
     ) -> Result<Pinned<K, V, S>, Refused<V>> {
-        let (mut incoming, mut hold) = (self.core.incoming(key, value, options), None);
+        let (mut incoming, mut hold) = (write::incoming(&self.core, key, value, options), None);
         let reason = self.core.change(self.core.shard_of(incoming.hash), |shard, gone| {
-            shard.store_as(&mut incoming, Some(&mut hold), gone)
+            write::store_as(shard, &mut incoming, Some(&mut hold), gone)
         });
         match incoming.entry {
             Some((_, value)) => Err(Refused { value, reason }),

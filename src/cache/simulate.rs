@@ -6,10 +6,11 @@
 use std::fmt;
 use std::sync::{Arc, Weak};
 
-use super::budget::Unit;
-use super::core::Core;
-use super::observers::Observers;
+use super::engine::core::Core;
 use super::options::Options;
+use super::sampling::observers::Observers;
+use super::sampling::subject::Simulation;
+use super::shard::cost::Unit;
 use super::{Cache, CacheBuilder, InsertOptions};
 use crate::Error;
 use crate::error::check_ratio;
@@ -56,13 +57,17 @@ where
     }
 }
 
-pub(super) struct Simulation {
+struct Twin {
     weights: Cache<u64, u64>,
-    pub(super) threshold: u64,
+    threshold: u64,
 }
 
-impl Simulation {
-    pub(super) fn replay(&self, event: Event) {
+impl Simulation for Twin {
+    fn threshold(&self) -> u64 {
+        self.threshold
+    }
+
+    fn replay(&self, event: Event) {
         let Event { kind, hash, weight, priority } = event;
         let stores = position(hash) < self.threshold
             && match kind {
@@ -81,7 +86,7 @@ impl Simulation {
         }
     }
 
-    pub(super) fn clear(&self) {
+    fn clear(&self) {
         self.weights.clear();
     }
 }
@@ -107,7 +112,7 @@ impl Simulation {
 pub struct SimCache(Arc<Attachment>);
 
 struct Attachment {
-    simulation: Arc<Simulation>,
+    simulation: Arc<Twin>,
     live: Weak<dyn Observed>,
     /// The misses and hits at the last reset.
     forgotten: parking_lot::Mutex<[u64; 2]>,
@@ -116,8 +121,11 @@ struct Attachment {
 impl Drop for Attachment {
     fn drop(&mut self) {
         if let Some(live) = self.live.upgrade() {
-            live.observers()
-                .change_simulations(|all| all.retain(|one| !Arc::ptr_eq(one, &self.simulation)));
+            live.observers().change_simulations(|all| {
+                all.retain(|one| {
+                    !std::ptr::addr_eq(Arc::as_ptr(one), Arc::as_ptr(&self.simulation))
+                })
+            });
         }
     }
 }
@@ -179,9 +187,9 @@ impl SimCacheBuilder {
             options.max_entries.map(|entries| (entries as f64 * sample_ratio) as usize);
         let weights = CacheBuilder::new(options).weigher(|_, weight| *weight).build()?;
         let simulation =
-            Arc::new(Simulation { weights, threshold: (ALL_KEYS as f64 * sample_ratio) as u64 });
+            Arc::new(Twin { weights, threshold: (ALL_KEYS as f64 * sample_ratio) as u64 });
         if let Some(live) = live.upgrade() {
-            live.observers().change_simulations(|all| all.push(Arc::clone(&simulation)));
+            live.observers().change_simulations(|all| all.push(simulation.clone()));
         }
         Ok(SimCache(Arc::new(Attachment { simulation, live, forgotten: Default::default() })))
     }

@@ -5,9 +5,12 @@ use std::hash::{BuildHasher, Hash};
 use equivalent::Equivalent;
 
 use super::Cache;
-use super::departures::Departures;
-use super::stats::{Admission, RemovalCause};
-use super::store::{Incoming, InsertOptions};
+use super::engine::departures::Departures;
+use super::engine::lookup;
+use super::engine::placement;
+use super::engine::write;
+use super::engine::write::{Incoming, InsertOptions};
+use super::shard::stats::{Admission, RemovalCause};
 
 /// What [`Cache::compute`] should do with its key.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -25,32 +28,49 @@ pub enum Update<V> {
 
 impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
     /// Stores `value` unless `key` is present, which gives [`Admission::Occupied`].
+    ///
+    /// ```
+    /// let cache = bellows_cache::Cache::new(1000);
+    /// cache.insert_if_absent(7, "Ada");
+    /// cache.insert_if_absent(7, "Bob");
+    /// assert_eq!(cache.get(&7), Some("Ada"));
+    /// ```
     pub fn insert_if_absent(&self, key: K, value: V) -> Admission {
-        let mut incoming = self.core.incoming(key, value, InsertOptions::new());
+        let mut incoming = write::incoming(&self.core, key, value, InsertOptions::new());
         let hash = incoming.hash;
         self.core.change(self.core.shard_of(hash), |shard, gone| {
-            match incoming.entry.as_ref().and_then(|(key, _)| shard.find_live(hash, key, gone)) {
+            match incoming
+                .entry
+                .as_ref()
+                .and_then(|(key, _)| lookup::find_live(shard, hash, key, gone))
+            {
                 Some(_) => Admission::Occupied,
-                None => shard.store(&mut incoming, gone),
+                None => write::store(shard, &mut incoming, gone),
             }
         })
     }
 
     /// Stores `value` only if `key` is present, and returns the value that it had. As with
     /// [`insert`](Self::insert), the old value is gone even if the new one is not admitted.
+    ///
+    /// ```
+    /// let cache = bellows_cache::Cache::new(1000);
+    /// cache.insert(7, "Ada");
+    /// assert_eq!((cache.replace(7, "Bob"), cache.replace(8, "Bob")), (Some("Ada"), None));
+    /// ```
     pub fn replace(&self, key: K, value: V) -> Option<V>
     where
         V: Clone,
     {
-        let mut incoming = self.core.incoming(key, value, InsertOptions::new());
+        let mut incoming = write::incoming(&self.core, key, value, InsertOptions::new());
         let hash = incoming.hash;
         self.core.change(self.core.shard_of(hash), |shard, gone| {
             let (key, _) = incoming.entry.as_ref()?;
             // The caller knows of a newer value, so one being loaded may be stale.
-            shard.overtake_load(hash, key, gone);
-            let place = shard.find_live(hash, key, gone)?;
-            let old = shard.value(place).clone();
-            shard.store(&mut incoming, gone);
+            write::overtake_load(shard, hash, key, gone);
+            let place = lookup::find_live(shard, hash, key, gone)?;
+            let old = shard.storage.value(place).clone();
+            write::store(shard, &mut incoming, gone);
             Some(old)
         })
     }
@@ -80,29 +100,31 @@ impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
         let (mut key, mut copy) = (Some(key), None);
         let mut incoming = Incoming { entry: None, hash, terms: None, keeps_deadline: false };
         core.change(core.shard_of(hash), |shard, gone| {
-            let place = shard.find_live(hash, key.as_ref()?, gone);
-            let present = place.map(|place| shard.value(place));
+            let place = lookup::find_live(shard, hash, key.as_ref()?, gone);
+            let present = place.map(|place| shard.storage.value(place));
             let update = decide(present);
             incoming.keeps_deadline = matches!(update, Update::PutKeepingDeadline(_));
             match update {
                 Update::Keep => present.cloned(),
                 Update::Remove => {
-                    shard.overtake_load(hash, key.as_ref()?, gone);
-                    shard.discard(place?, hash, RemovalCause::Removed, gone);
+                    write::overtake_load(shard, hash, key.as_ref()?, gone);
+                    write::discard(shard, place?, hash, RemovalCause::Removed, gone);
                     None
                 }
                 Update::Put(value) | Update::PutKeepingDeadline(value) => {
                     let (key, value) = incoming.entry.insert((key.take()?, value));
-                    incoming.terms = core.terms(key, value, InsertOptions::new());
-                    if let Some(terms) = incoming.terms.as_mut().filter(|_| core.places()) {
-                        gone.drop_later(core.place_in_section(
+                    incoming.terms = write::terms(core, key, value, InsertOptions::new());
+                    if let Some(terms) = incoming.terms.as_mut().filter(|_| placement::places(core))
+                    {
+                        gone.drop_later(placement::place_in_section(
+                            core,
                             hash,
                             (Some(key), Some(value)),
                             terms,
                         ));
                     }
                     copy = Some(value.clone());
-                    let admitted = shard.store(&mut incoming, gone).is_admitted();
+                    let admitted = write::store(shard, &mut incoming, gone).is_admitted();
                     copy.take_if(|_| admitted)
                 }
             }
@@ -112,11 +134,18 @@ impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
     /// Removes the value under `key` if `condition` holds for it, and returns it. `condition` runs
     /// [under a lock](Self#code-that-runs-under-a-lock). If nothing is removed, a load of the key
     /// that is in progress goes on.
+    ///
+    /// ```
+    /// let cache = bellows_cache::Cache::new(1000);
+    /// cache.insert("page", 3);
+    /// assert_eq!(cache.remove_if(&"page", |&version| version < 3), None);
+    /// assert_eq!(cache.remove_if(&"page", |&version| version < 4), Some(3));
+    /// ```
     pub fn remove_if<Q>(&self, key: &Q, condition: impl FnOnce(&V) -> bool) -> Option<V>
     where
         Q: Hash + Equivalent<K> + ?Sized,
         V: Clone,
     {
-        self.core.remove(key, Some(condition), Departures::hand_back)
+        write::remove(&self.core, key, Some(condition), Departures::hand_back)
     }
 }

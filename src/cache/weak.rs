@@ -5,7 +5,7 @@ use std::sync::{Arc, Weak};
 
 use super::Cache;
 use super::handle::Owner;
-use super::hasher::DefaultHashBuilder;
+use super::shard::hasher::DefaultHashBuilder;
 
 /// A handle that does not keep its cache alive. Made by [`Cache::downgrade`].
 ///

@@ -4,9 +4,9 @@ use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;
 
+use super::control::process::ProcessMemory;
+use super::control::settings::Settings;
 use super::manual::ManualGovernor;
-use super::process::ProcessMemory;
-use super::settings::Settings;
 use super::{Governor, runner};
 use crate::Error;
 use crate::allocator::gate_is_installed;

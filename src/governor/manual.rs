@@ -4,10 +4,10 @@ use std::fmt;
 use std::ops::Deref;
 use std::sync::Arc;
 
-use super::controller::Controller;
-use super::purger::Purger;
-use super::settings::Settings;
-use super::shared::Shared;
+use super::control::controller::Controller;
+use super::control::purger::Purger;
+use super::control::settings::Settings;
+use super::control::shared::Shared;
 use super::{Governor, Snapshot};
 use crate::sync::Mutex;
 

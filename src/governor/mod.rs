@@ -1,50 +1,38 @@
 //! The governor: it watches the process's memory, and sizes the caches to what is spare.
+//!
+//! The files here hold its handles. Below them, each folder uses only those after it: `control`,
+//! `reserve`, `sharing`, `members` and `demand`.
 
 mod builder;
-mod controller;
-mod curve;
-mod decision;
-mod division;
-mod elastic;
-mod estimate;
-mod history;
-mod interest;
-mod law;
-mod ledger;
+mod control;
+mod demand;
 mod manual;
+mod members;
 mod pool;
-mod pool_state;
-mod pressure;
-mod process;
-mod purger;
 mod registration;
 mod reservation;
-mod returns;
-mod roster;
+mod reserve;
 mod runner;
-mod scale;
-mod settings;
-mod shared;
-mod snapshot;
-mod survey;
-mod telemetry;
-mod untouched;
+mod sharing;
 
 use std::fmt;
 use std::sync::Arc;
 
 pub use builder::GovernorBuilder;
-pub use curve::MissRatioCurve;
-pub use elastic::Elastic;
-pub(crate) use elastic::OwnPages;
-pub(crate) use interest::check_factors;
+pub use control::pressure::{Pressure, PressureWatch};
+use control::shared::Shared;
+pub use control::snapshot::{Missing, Reason, Snapshot};
 pub use manual::ManualGovernor;
-pub use pool::{Pool, PoolBuilder, PoolSnapshot};
-pub use pressure::{Pressure, PressureWatch};
+pub use members::curve::MissRatioCurve;
+pub use members::elastic::Elastic;
+pub(crate) use members::elastic::OwnPages;
+pub(crate) use members::interest::check_factors;
+pub use members::survey::CacheSnapshot;
+pub use pool::{Pool, PoolBuilder};
 pub use registration::Registration;
-pub use reservation::{Reservation, ReserveError};
-use shared::Shared;
-pub use snapshot::{CacheSnapshot, Missing, Reason, Snapshot};
+pub use reservation::Reservation;
+pub use reserve::refusal::ReserveError;
+pub use sharing::pool_state::PoolSnapshot;
 
 use crate::Error;
 use crate::heap::Space;

@@ -3,10 +3,10 @@
 use std::fmt;
 use std::sync::Arc;
 
-use super::interest::check_factors;
-use super::pool_state::{PoolSettings, PoolState};
+use super::members::interest::check_factors;
 use super::registration::Host;
-use super::{CacheSnapshot, Elastic, Governor, Registration};
+use super::sharing::pool_state::{PoolSettings, PoolSnapshot, PoolState};
+use super::{Elastic, Governor, Registration};
 use crate::Error;
 use crate::clock::{Clock, SharedClock};
 use crate::error::check_bounds;
@@ -45,18 +45,6 @@ pub struct PoolBuilder {
     settings: PoolSettings,
     max_size: Option<u64>,
     governor: Option<Governor>,
-}
-
-/// A pool's division at one moment. Sizes are in bytes.
-#[derive(Clone, Debug)]
-#[non_exhaustive]
-pub struct PoolSnapshot {
-    /// What the caches may hold together.
-    pub capacity: u64,
-    /// Each cache, in the order in which they joined.
-    pub caches: Vec<CacheSnapshot>,
-    /// The capacity has fallen below the sum of the minimums, which give way in proportion.
-    pub minimums_reduced: bool,
 }
 
 impl PoolBuilder {

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::roster::{Member, Roster};
+use super::members::roster::{Member, Roster};
 use super::{Elastic, Governor, Pool};
 use crate::Error;
 

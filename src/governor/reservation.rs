@@ -2,10 +2,9 @@
 
 use std::sync::Arc;
 
-use bytesize::ByteSize;
-
 use super::Governor;
-use super::ledger::Verdict;
+use super::reserve::ledger::Verdict;
+use super::reserve::refusal::ReserveError;
 use crate::sync::block_on;
 
 /// Room that the caches stay out of until this is dropped.
@@ -32,37 +31,6 @@ impl Drop for Reservation {
             self.governor.shared().with_ledger(|ledger| ledger.release(self.bytes));
         }
     }
-}
-
-/// Why a [`Reservation`] was refused. Sizes are in bytes.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
-#[non_exhaustive]
-pub enum ReserveError {
-    /// It would not fit even with every cache at its minimum.
-    #[error(
-        "cannot reserve {}: the program, other reservations and the caches' minimums leave {}",
-        ByteSize(*.requested), ByteSize(*.available)
-    )]
-    #[non_exhaustive]
-    TooLarge {
-        /// What was asked for.
-        requested: u64,
-        /// The most that could have been reserved.
-        available: u64,
-    },
-    /// [`Governor::try_reserve`] would have had to wait for the caches. They have been asked to
-    /// make the room, so another try within the history window is likely to succeed.
-    #[error("cannot reserve {} without waiting: {} is ready", ByteSize(*.requested), ByteSize(*.ready))]
-    #[non_exhaustive]
-    NotReady {
-        /// What was asked for.
-        requested: u64,
-        /// What could have been reserved at once.
-        ready: u64,
-    },
-    /// This process is a forked child, in which the governor does not run.
-    #[error("cannot reserve: the governor's thread did not survive `fork`")]
-    Forked,
 }
 
 /// Withdraws a request whose future is dropped, or releases it if it was granted meanwhile.
@@ -93,7 +61,8 @@ impl Governor {
     /// it from code that the governor runs, such as a listener or a cached value's `Drop`.
     ///
     /// # Errors
-    /// [`ReserveError::TooLarge`], at once and with nothing evicted, if the room cannot be made.
+    /// [`ReserveError::TooLarge`] if the room cannot be made. Nothing is evicted if that is clear from
+    /// the start, but the program may also grow while the caches are making room.
     pub fn reserve(&self, bytes: u64) -> Result<Reservation, ReserveError> {
         block_on(self.reserve_async(bytes))
     }

@@ -5,10 +5,10 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError, Weak};
 use std::time::{Duration, Instant};
 
-use super::controller::{Controller, Outlook};
-use super::purger::Purger;
-use super::settings::Settings;
-use super::shared::Shared;
+use super::control::controller::{Controller, Outlook};
+use super::control::purger::Purger;
+use super::control::settings::Settings;
+use super::control::shared::Shared;
 use super::{Governor, Handle};
 use crate::Error;
 use crate::allocator::{self, Gate};
@@ -20,6 +20,8 @@ const FASTEST_GROWTH: f64 = (2u64 << 30) as f64;
 const BRISK_GROWTH: f64 = (400u64 << 20) as f64;
 /// A calm governor rests this many times as long as a reading takes, if it safely can.
 const REST_PER_WORK: u32 = 400;
+/// While memory is moving, it reads this many times in a tick.
+const HASTE: u32 = 10;
 
 struct Running {
     handle: Weak<Handle>,
@@ -95,7 +97,7 @@ fn run(mut controller: Controller, shared: &Shared, gate: &Gate, tick: Duration)
 
 fn rest(outlook: Outlook, tick: Duration, work: Duration) -> Duration {
     if outlook.unsettled {
-        return tick / 10;
+        return tick / HASTE;
     }
     let time_to_fill = |rate: f64| Duration::from_secs_f64((outlook.room as f64 / rate).min(1.0));
     // With hundreds of arenas a reading takes milliseconds, but such machines have room to match.

@@ -96,7 +96,7 @@ impl Bin {
 
     /// Fills the empty hand from resident pages, and returns whether it could.
     fn refill(&mut self, space: &Space) -> bool {
-        while let Some(word) = self.fresh.next() {
+        for word in self.fresh.by_ref() {
             let slots = space.header(&self.slabs[self.growing]).take(word);
             if slots != 0 {
                 self.hand = Hand { slab: self.growing, word, slots };

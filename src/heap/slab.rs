@@ -148,8 +148,9 @@ impl Slab {
     fn backed(&self, resident: Pages) -> Slots {
         let mut backed = [0; WORDS];
         for slots in runs(resident).map(|pages| self.slots_within(pages)) {
-            for word in slots.start / WORD_BITS..slots.end.div_ceil(WORD_BITS) {
-                backed[word] |= part_in_word(&slots, word);
+            let words = slots.start / WORD_BITS..slots.end.div_ceil(WORD_BITS);
+            for (word, bits) in words.clone().zip(backed.iter_mut().skip(words.start)) {
+                *bits |= part_in_word(&slots, word);
             }
         }
         backed

@@ -7,6 +7,7 @@
 #[cfg_attr(not(all(test, bellows_loom)), path = "real.rs")]
 #[cfg_attr(all(test, bellows_loom), path = "model.rs")]
 mod primitives;
+mod section;
 mod watch;
 
 #[cfg(all(test, bellows_loom))]
@@ -20,6 +21,7 @@ pub(crate) use primitives::{
     Backoff, ExclusivePtr, Latch, LatchWriteGuard, MutexGuard, RwLock, UnsafeCell, Witness, atomic,
     delay, per_process, per_thread, real_or_model, take_number,
 };
+pub(crate) use section::{Section, Waits};
 pub(crate) use watch::{Watch, block_on, block_on_for, timeout};
 
 per_thread! {

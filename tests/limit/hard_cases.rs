@@ -126,14 +126,19 @@ fn grow_past_the_gate(value_size: usize, allocate: fn(usize) -> *mut libc::c_voi
         let governor = Governor::builder().limit(LIMIT).start().unwrap();
         let cache = Buffers::builder().governor(&governor).build().unwrap();
         fill(&cache, || vec![1; value_size]);
+        let (step, mut next, mut times) = (Duration::from_millis(5), Instant::now(), Vec::new());
         for _ in 0..300 {
-            // 200 MiB/s, and no catching up after a pause.
-            let next = Instant::now() + Duration::from_millis(5);
+            // 200 MiB/s, and no catching up after a long pause.
+            next = next.max(Instant::now() - 4 * step) + step;
+            times.push(Instant::now());
             // SAFETY: both allocators return that many writable bytes, which are never freed.
             unsafe { black_box(allocate(1 << 20)).cast::<u8>().write_bytes(1, 1 << 20) };
             std::thread::sleep(next.saturating_duration_since(Instant::now()));
         }
         assert_limit_held(LIMIT);
+        // 100 MiB is more than the free share, so the governor had to keep up with that.
+        let fastest = times.windows(101).map(|times| times[100] - times[0]).min().unwrap();
+        assert!(fastest < 115 * step, "100 MiB took {fastest:?}: this machine is too slow to tell");
         assert!(cache.usage() > LIMIT / 8);
         std::mem::forget(cache);
     });

@@ -8,7 +8,6 @@ mod gate;
 mod growth;
 mod hard_cases;
 mod own_pages;
-mod shared_heap;
 mod squeeze;
 
 #[global_allocator]

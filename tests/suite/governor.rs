@@ -228,3 +228,22 @@ fn fragmentation_that_stays_is_paid_for_only_near_the_limit() {
     rig.machine.memory().fragmented = 154 * MIB;
     assert_eq!((rig.ticks(5).reason, cache.capacity_mib()), (Reason::Fragmentation, 750));
 }
+
+#[test]
+fn a_snapshot_prints_as_a_report() {
+    let rig = Rig::new();
+    rig.set_program_mib(300);
+    let cache = bellows_cache::Cache::<u64, u64>::builder().name("a\nb").max_size(MIB);
+    let _cache = cache.governor(&rig.governor).build().unwrap();
+    let report = rig.ticks(50).to_string();
+    for line in [
+        "The caches may hold 550.0 MiB (at the caches' maximums).",
+        "  150.0 MiB is kept free.",
+        "  300.0 MiB is used by the rest of the program.",
+        "  The cache \"a\\nb\" holds 0 B of its 1.0 MiB, which is its maximum.",
+        "  Warning: no gate: a fast burst can outrun the governor; install `Allocator`.",
+        "No thread has waited for memory.",
+    ] {
+        assert!(report.lines().any(|found| found == line), "{line} is not in\n{report}");
+    }
+}

@@ -126,7 +126,8 @@ fn a_slow_reader_in_the_donor_does_not_stop_another_shard() {
 fn a_pin_that_is_dropped_inside_a_closure_gives_its_room_back() {
     let cache = Cache::<u64, Vec<u8>>::builder().max_size(MIB).shard_bits(0).build().unwrap();
     cache.insert(0, Vec::new());
-    let closures: [&dyn Fn(Pinned<u64, Vec<u8>>); 3] = [
+    type Pin = Pinned<u64, Vec<u8>>;
+    let closures: [&dyn Fn(Pin); 3] = [
         &|pin| _ = cache.read(&0, |_| drop(pin)),
         &|pin| _ = cache.compute(0, |_| (drop(pin), Update::Keep).1),
         &|pin| _ = cache.remove_if(&0, |_| (drop(pin), false).1),

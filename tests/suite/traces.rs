@@ -97,3 +97,21 @@ fn what_it_cannot_read_gives_the_line_and_the_cause() {
         assert!(error.starts_with(message), "{error}");
     }
 }
+
+#[test]
+fn access_logs_grouped_thousands_and_closing_totals_are_understood() {
+    for text in [
+        r#"10.0.0.1 - - [01/Jul/1995:00:00:01 -0400] "GET /a?q=\" HTTP/1.0" 200 10
+           ::1 - ada [01/Jul/1995:00:00:02 -0400] "GET /b HTTP/1.1" 200 2048 "-" "curl/8 (x, y)"
+           10.0.0.2 - - [01/Jul/1995:00:00:03 -0400] "-" 408 -
+           10.0.0.1 - - [01/Jul/1995:00:00:04 -0400] "GET /a?q=\" HTTP/1.0" 304 -
+           10.0.0.1 - - [01/Jul/1995:00:00:05 -0400] "GET /c" 200 7"#,
+        "key,size\na,10\nb,\"2,048\"\na,10\nc,7\nTotal,\"2,075\"\n\n",
+        "a 10\nb 2048\na 10\nc 7\nGrand total: 4 requests\n",
+    ] {
+        assert_eq!(read(text.as_bytes(), &Format::default()), Ok(SIZED.into()), "{text}");
+    }
+    assert_eq!(read(b"total\nb\ntotal\n", &Format::default()).unwrap().len(), 3);
+    let long = "a,1\n".repeat(1000) + "TOTAL,1000";
+    assert_eq!(read(long.as_bytes(), &Format::default()).unwrap().len(), 1000);
+}

@@ -63,10 +63,19 @@ fn unquote(rest: &mut &[u8]) -> Result<Vec<u8>, &'static str> {
     Ok(field.trim_ascii().to_vec())
 }
 
-/// A whole number of bytes, perhaps with an exponent, or a size with a unit. `1,234` and `1.234` are
-/// refused, since either mark can be a decimal point or a thousands separator.
-pub fn size(field: &[u8]) -> Option<u64> {
+/// A whole number of bytes, perhaps with an exponent, or a size with a unit. A field that was
+/// quoted, and so is owned, may have commas between its thousands. Otherwise `1,234` and `1.234` are
+/// refused, since either mark can be a decimal point.
+#[expect(clippy::ptr_arg, reason = "the variant tells whether it was quoted")]
+pub fn size(field: &Cow<'_, [u8]>) -> Option<u64> {
     let text = str::from_utf8(field).ok()?;
+    if let (Cow::Owned(_), Some((first, rest))) = (field, text.split_once(','))
+        && (1..=3).contains(&first.len())
+        && !first.starts_with('0')
+        && rest.strip_suffix(".00").unwrap_or(rest).split(',').all(|group| group.len() == 3)
+    {
+        return size(&Cow::Borrowed(text.replace(',', "").as_bytes()));
+    }
     let whole = [".0", ".00", ",0", ",00"].iter().find_map(|zeros| text.strip_suffix(zeros));
     let with_unit =
         || Some(text.parse::<ByteSize>().ok().filter(|_| text.ends_with(char::is_alphabetic))?.0);

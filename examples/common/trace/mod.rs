@@ -1,5 +1,6 @@
 //! Reading access traces as people export them: one request a line, a key and perhaps a size.
 
+mod access_log;
 mod fields;
 mod layout;
 mod text;
@@ -8,6 +9,7 @@ use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 use std::io::{self, Read};
 use std::path::Path;
 
+use access_log::AccessLog;
 use fields::Separator;
 use text::{Lines, refusal};
 
@@ -38,7 +40,7 @@ pub struct Format {
     pub skip: Option<u64>,
 }
 
-/// Reads the whole of a trace, and says on standard error what it took for a title or a header.
+/// Reads the whole of a trace, and says on standard error which lines it left out.
 pub fn load(path: &Path, format: &Format) -> io::Result<Vec<Request>> {
     let mut requests = Vec::new();
     let outcome =
@@ -51,41 +53,66 @@ pub fn naming(path: &Path, error: &io::Error) -> io::Error {
     io::Error::new(error.kind(), format!("{}: {error}", path.display()))
 }
 
-/// Gives each request to `take`, and returns a note for each line taken for a title or a header.
+/// Gives each request to `take`, and returns a note for each line that was left out.
 pub fn stream(
     file: impl Read,
     format: &Format,
     mut take: impl FnMut(Request),
 ) -> io::Result<Vec<String>> {
-    let (mut lines, mut line, mut first) = (Lines::new(file)?, Vec::new(), Vec::new());
-    let is_blank = |line: &[u8]| line.iter().all(|byte| b" \t,;\"\x1a".contains(byte));
-    while first.len() < SAMPLE && lines.read(&mut line)? {
-        // Excel's `sep=` line only says what is detected anyway.
-        let is_hint = lines.number == 1 && line.starts_with(b"sep=");
-        if lines.number > format.skip.unwrap_or(0) && !is_blank(&line) && !is_hint {
-            first.push((lines.number, line.clone()));
+    let mut lines = Lines::new(file)?;
+    let mut next = || -> io::Result<Option<(u64, Vec<u8>)>> {
+        let mut line = Vec::new();
+        while lines.read(&mut line)? {
+            let is_blank = line.iter().all(|byte| b" \t,;\"\x1a".contains(byte));
+            // Excel's `sep=` line only says what is detected anyway.
+            let is_hint = lines.number == 1 && line.starts_with(b"sep=");
+            if lines.number > format.skip.unwrap_or(0) && !is_blank && !is_hint {
+                return Ok(Some((lines.number, line)));
+            }
         }
-    }
+        Ok(None)
+    };
+    let mut lines = std::iter::from_fn(|| next().transpose()).peekable();
+    let (mut closing, mut is_total_a_key) = (None, false);
+    let mut lines = std::iter::from_fn(|| match lines.next()? {
+        Ok((number, line)) if is_total(&line) && !is_total_a_key && lines.peek().is_none() => {
+            closing = Some(format!("line {number} is a total: {}", quoted(&line)));
+            None
+        }
+        line => Some(line.inspect(|(_, line)| is_total_a_key |= is_total(line))),
+    });
+
+    let mut first = lines.by_ref().take(SAMPLE).collect::<io::Result<Vec<_>>>()?;
     let no_requests = || io::Error::new(io::ErrorKind::InvalidData, "it holds no requests");
     let sample: Vec<&[u8]> = first.iter().map(|(_, line)| &line[..]).collect();
     sample.first().ok_or_else(no_requests)?;
-    let layout =
-        layout::detect(&sample, format).map_err(|(place, cause)| refusal(first[place].0, cause))?;
-    let (heading, requests) = first.split_at(layout.heading);
-    requests.first().ok_or_else(no_requests)?;
-
-    for (number, line) in requests {
-        take(parse(line, &layout).map_err(|cause| refusal(*number, cause))?);
-    }
-    while lines.read(&mut line)? {
-        if !is_blank(&line) {
-            take(parse(&line, &layout).map_err(|cause| refusal(lines.number, cause))?);
+    let names_columns =
+        format.separator.is_some() || format.key_column.is_some() || format.size_column.is_some();
+    let mut notes = Vec::new();
+    if let Some(mut log) = AccessLog::detect(&sample).filter(|_| !names_columns) {
+        for line in first.into_iter().map(Ok).chain(lines) {
+            let (number, line) = line?;
+            log.parse(&line)
+                .map_err(|cause| refusal(number, cause))?
+                .into_iter()
+                .for_each(&mut take);
+        }
+        notes.extend((log.skipped > 0).then(|| format!("{} lines name no target", log.skipped)));
+    } else {
+        let layout = layout::detect(&sample, format)
+            .map_err(|(place, cause)| refusal(first[place].0, cause))?;
+        let note = |(number, line): (u64, Vec<u8>)| {
+            format!("line {number} is a title or a header: {}", quoted(&line))
+        };
+        notes.extend(first.drain(..layout.heading).map(note));
+        first.first().ok_or_else(no_requests)?;
+        for line in first.into_iter().map(Ok).chain(lines) {
+            let (number, line) = line?;
+            take(parse(&line, &layout).map_err(|cause| refusal(number, cause))?);
         }
     }
-    let note = |(number, line): &(u64, Vec<u8>)| {
-        format!("line {number} is a title or a header: {}", quoted(line))
-    };
-    Ok(heading.iter().map(note).collect())
+    notes.extend(closing);
+    Ok(notes)
 }
 
 /// Short, and with control characters escaped.
@@ -108,6 +135,18 @@ fn parse(line: &[u8], layout: &layout::Layout) -> Result<Request, String> {
         let advice = "is not a size in plain bytes; see --size-column and --separator";
         fields::size(&fields[column]).ok_or_else(|| format!("{} {advice}", quoted(&fields[column])))
     });
-    let key = BuildHasherDefault::<DefaultHasher>::new().hash_one(&fields[layout.key]);
-    Ok(Request { key, size: size.transpose()? })
+    Ok(Request { key: key_of(&fields[layout.key]), size: size.transpose()? })
+}
+
+fn key_of(text: &[u8]) -> u64 {
+    BuildHasherDefault::<DefaultHasher>::new().hash_one(text)
+}
+
+/// Whether its first word is "Total" or "Grand total", as in the last row of a spreadsheet.
+fn is_total(line: &[u8]) -> bool {
+    let mut words = line.split(|byte| b" \t,;:\"".contains(byte)).filter(|word| !word.is_empty());
+    let word = words.find(|word| !word.eq_ignore_ascii_case(b"grand"));
+    word.is_some_and(|word| {
+        [&b"total"[..], b"totals"].iter().any(|it| word.eq_ignore_ascii_case(it))
+    })
 }

@@ -144,10 +144,10 @@ impl Drop for Database {
 fn checked<T>(call: impl FnOnce(Failure) -> T) -> Result<T, String> {
     let mut message = ptr::null_mut();
     let result = call(&mut message);
-    // SAFETY: RocksDB leaves the message null, or sets it to a C string.
     if message.is_null() {
         Ok(result)
     } else {
+        // SAFETY: RocksDB leaves the message null, or sets it to a C string.
         Err(unsafe { CStr::from_ptr(message) }.to_string_lossy().into())
     }
 }

@@ -9,13 +9,14 @@ use std::hash::{BuildHasher, Hash};
 use std::ops::Range;
 use std::sync::atomic::Ordering::Relaxed;
 
+use super::core::Core;
+use super::evacuation;
+use super::locked_shard::LockedShard;
 use super::placement::Placement;
+use super::resize::EVICTION_BATCH;
 use crate::allocator::{helpers, report_progress};
-use crate::cache::budget::{Cost, Unit};
-use crate::cache::core::Core;
-use crate::cache::locked::Locked;
-use crate::cache::resize::EVICTION_BATCH;
-use crate::cache::stats::RemovalCause;
+use crate::cache::shard::cost::{Cost, Unit};
+use crate::cache::shard::stats::RemovalCause;
 
 /// The part of a zone that a small cut takes. Shards may differ by this much anyway, so it costs
 /// next to no hits.
@@ -32,57 +33,66 @@ const LEAST_PLACED: u64 = 8;
 /// One zone's shards, and the bytes that they hold or should be left with.
 type Quota = (Range<usize>, u64);
 
-impl<K: Hash + Send + Sync, V: Send + Sync, S: BuildHasher + Sync> Core<K, V, S> {
-    /// Evicts about what is over the capacity, and returns its pages.
-    pub(in crate::cache) fn cut_by_zones(&self, placement: &Placement) {
-        let over = self.budget.room(Unit::Bytes).min(0).unsigned_abs();
-        if over == 0 || placement.zones.resident() < self.budget.used(Unit::Bytes) / LEAST_PLACED {
-            return;
-        }
-        // A shard that is large for one huge entry must not be cut until that entry goes.
-        let mean_entry = self.budget.used(Unit::Bytes) / self.budget.entries_in_tables().max(1);
-        let counted = |size: Cost| size.bytes.min(size.entries * (mean_entry + mean_entry / 4));
-        let size = |shards: Range<usize>| shards.map(|index| counted(self.size_hint(index))).sum();
-        let sizes = placement.zones.groups().map(|shards| (shards.clone(), size(shards))).collect();
-        let threads = 1 + helpers::available();
-        let quotas = plan(sizes, over, placement.open_cut.load(Relaxed), threads);
-        helpers::share(&quotas, threads, |(shards, left)| {
-            let held = size(shards.clone()).max(1);
-            for index in shards.clone() {
-                let size = self.size_hint(index);
-                let share = u128::from(*left) * u128::from(counted(size)) / u128::from(held);
-                self.cut_shard(index, share as u64 + size.bytes - counted(size));
-            }
-            let is_ready = placement.zones.occupancy(shards.clone()).is_free_by(READY_TO_EVACUATE);
-            placement.open_cut.store(if is_ready { usize::MAX } else { shards.start }, Relaxed);
-            if is_ready {
-                self.evacuate_zone(placement, shards.clone());
-            }
-        });
+/// Evicts about what is over the capacity, and returns its pages.
+pub(crate) fn cut_by_zones<K: Hash + Send + Sync, V: Send + Sync, S: BuildHasher + Sync>(
+    core: &Core<K, V, S>,
+    placement: &Placement,
+) {
+    let over = core.budget.room(Unit::Bytes).min(0).unsigned_abs();
+    if over == 0 || placement.zones.resident() < core.budget.used(Unit::Bytes) / LEAST_PLACED {
+        return;
     }
+    // A shard that is large for one huge entry must not be cut until that entry goes.
+    let mean_entry = core.budget.used(Unit::Bytes) / core.budget.entries_in_tables().max(1);
+    let counted = |size: Cost| size.bytes.min(size.entries * (mean_entry + mean_entry / 4));
+    let size = |shards: Range<usize>| shards.map(|index| counted(core.size_hint(index))).sum();
+    let sizes = placement.zones.groups().map(|shards| (shards.clone(), size(shards))).collect();
+    let threads = 1 + helpers::available();
+    let quotas = plan(sizes, over, placement.open_cut.load(Relaxed), threads);
+    helpers::share(&quotas, threads, |(shards, left)| {
+        let held = size(shards.clone()).max(1);
+        for index in shards.clone() {
+            let size = core.size_hint(index);
+            let share = u128::from(*left) * u128::from(counted(size)) / u128::from(held);
+            cut_shard(core, index, share as u64 + size.bytes - counted(size));
+        }
+        let is_ready = placement.zones.occupancy(shards.clone()).is_free_by(READY_TO_EVACUATE);
+        placement.open_cut.store(if is_ready { usize::MAX } else { shards.start }, Relaxed);
+        if is_ready {
+            evacuation::evacuate_zone(core, placement, shards.clone());
+        }
+    });
+}
 
-    /// Evicts until the shard costs `goal` bytes, and rebuilds its table once at most.
-    fn cut_shard(&self, index: usize, goal: u64) {
-        const CAUSE: RemovalCause = RemovalCause::MemoryPressure;
-        let (mut gone, mut is_trimmed) = (self.departures(), false);
-        loop {
-            let mut shard = Locked::new(self, index);
-            let mut is_done = false;
-            for _ in 0..EVICTION_BATCH {
-                let cost = if is_trimmed { shard.cost().bytes } else { shard.cost_once_trimmed() };
-                is_done = cost <= goal || !shard.evict_without_trimming(CAUSE, &mut gone);
-                if is_done {
-                    shard.trim_after_eviction();
-                    break;
-                }
+/// Evicts until the shard costs `goal` bytes, and rebuilds its table once at most.
+fn cut_shard<K: Hash + Send + Sync, V: Send + Sync, S: BuildHasher + Sync>(
+    core: &Core<K, V, S>,
+    index: usize,
+    goal: u64,
+) {
+    const CAUSE: RemovalCause = RemovalCause::MemoryPressure;
+    let (mut gone, mut is_trimmed) = (core.departures(), false);
+    loop {
+        let mut shard = LockedShard::new(core, index);
+        let mut is_done = false;
+        for _ in 0..EVICTION_BATCH {
+            let cost = if is_trimmed {
+                shard.storage.cost().bytes
+            } else {
+                shard.storage.cost_once_trimmed()
+            };
+            is_done = cost <= goal || !shard.evict_without_trimming(CAUSE, &mut gone);
+            if is_done {
+                shard.trim_after_eviction();
+                break;
             }
-            shard.count_as_cut();
-            drop(shard);
-            gone.flush();
-            report_progress();
-            if is_done && std::mem::replace(&mut is_trimmed, true) {
-                return;
-            }
+        }
+        shard.count_as_cut();
+        drop(shard);
+        gone.flush();
+        report_progress();
+        if is_done && std::mem::replace(&mut is_trimmed, true) {
+            return;
         }
     }
 }

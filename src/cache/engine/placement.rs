@@ -5,37 +5,37 @@ use std::mem::needs_drop;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::Relaxed};
 
-use crate::cache::budget::Unit;
-use crate::cache::core::Core;
-use crate::cache::locked::Locked;
-use crate::cache::record::Anchor;
-use crate::cache::shard::Terms;
+use super::core::Core;
+use super::locked_shard::LockedShard;
+use crate::cache::shard::cost::Unit;
+use crate::cache::shard::record::Anchor;
+use crate::cache::shard::storage::Terms;
 use crate::heap::{self, Compactor, Purpose, Space, Zones, relocate};
 use crate::policy::Slot;
 
 /// A larger entry stays where it is. It fills most of its pages by itself, and moving it would
 /// hold a lock for milliseconds.
-pub(super) const LARGEST_MOVED_ENTRY: u64 = 4 << 20;
+pub(crate) const LARGEST_MOVED_ENTRY: u64 = 4 << 20;
 /// Fewer bytes than this that cannot move are not worth a warning.
 const NOTABLE_IMMOVABLE_BYTES: u64 = 1 << 20;
 
 /// A governed cache's own pages. The counters are hints, which guard no other memory.
-pub(in crate::cache) struct Placement {
-    pub(in crate::cache) zones: Zones,
+pub(crate) struct Placement {
+    pub(crate) zones: Zones,
     /// A stray has been added or seen since the governor's current search began.
-    pub(super) has_strays: AtomicBool,
+    pub(crate) has_strays: AtomicBool,
     /// The shards that this search has yet to finish.
-    pub(super) unsearched_shards: AtomicUsize,
+    pub(crate) unsearched_shards: AtomicUsize,
     /// The first shard of a zone that a cut has begun on, and left too full to evacuate.
-    pub(super) open_cut: AtomicUsize,
+    pub(crate) open_cut: AtomicUsize,
     /// Picks the zone that is next to have its free pages released.
-    pub(super) trims: AtomicUsize,
+    pub(crate) trims: AtomicUsize,
     /// The bytes of small entries that did not know how to move, counted until they are notable.
     immovable: AtomicU64,
 }
 
 impl Placement {
-    pub(in crate::cache) fn new(space: Arc<Space>, shards: usize) -> Self {
+    pub(crate) fn new(space: Arc<Space>, shards: usize) -> Self {
         Self {
             zones: Zones::new(space, shards),
             has_strays: AtomicBool::new(false),
@@ -46,111 +46,119 @@ impl Placement {
         }
     }
 
-    pub(super) fn may_have_strays(&self) -> bool {
+    pub(crate) fn may_have_strays(&self) -> bool {
         self.has_strays.load(Relaxed) || self.unsearched_shards.load(Relaxed) > 0
     }
 
-    pub(in crate::cache) fn note_stray(&self) {
+    pub(crate) fn note_stray(&self) {
         if !self.has_strays.load(Relaxed) {
             self.has_strays.store(true, Relaxed);
         }
     }
 }
 
-impl<K, V, S> Core<K, V, S> {
-    /// Whether entries are changed by [`place`](Self::place).
-    #[inline]
-    pub(in crate::cache) fn places(&self) -> bool {
-        needs_drop::<(K, V)>() && (self.placement.is_some() || self.hooks.scales.weighs_by_clone())
-    }
+/// Whether entries are changed by [`place`].
+#[inline]
+pub(crate) fn places<K, V, S>(core: &Core<K, V, S>) -> bool {
+    needs_drop::<(K, V)>() && (core.placement.is_some() || core.hooks.scales.weighs_by_clone())
+}
 
-    /// Moves the given parts of an entry to where the cache keeps them. No lock may be held.
-    #[inline]
-    pub(in crate::cache) fn place(&self, hash: u64, parts: Parts<'_, K, V>, terms: &mut Terms) {
-        let section = self.shards.section(self.shard_of(hash));
-        let _replaced = self.place_in_section(hash, parts, terms);
-        drop(section);
-    }
+/// Moves the given parts of an entry to where the cache keeps them. No lock may be held.
+#[inline]
+pub(crate) fn place<K, V, S>(
+    core: &Core<K, V, S>,
+    hash: u64,
+    parts: Parts<'_, K, V>,
+    terms: &mut Terms,
+) {
+    let section = core.shards.section(core.shard_of(hash));
+    let _replaced = place_in_section(core, hash, parts, terms);
+    drop(section);
+}
 
-    /// [`place`](Self::place) for a caller that holds the entry's shard. It returns what must be
-    /// dropped after unlocking.
-    #[inline]
-    pub(in crate::cache) fn place_in_section(
-        &self,
-        hash: u64,
-        (key, value): Parts<'_, K, V>,
-        terms: &mut Terms,
-    ) -> Vec<Box<dyn Any>> {
-        let (scales, bytes) = (&self.hooks.scales, terms.charge.bytes());
-        let Some(placement) = self.placement.as_ref().filter(|_| bytes <= LARGEST_MOVED_ENTRY)
-        else {
-            let mut compactor = Compactor::new(Purpose::Reclone);
-            if scales.weighs_by_clone() && bytes <= LARGEST_MOVED_ENTRY {
-                scales.compact(key, value, &mut compactor);
-            }
-            return compactor.take_replaced();
-        };
-        let mut compactor = Compactor::new(Purpose::Place);
-        let zone = placement.zones.of_shard(self.shard_of(hash));
-        compactor.move_into(zone, |compactor| scales.compact(key, value, compactor));
-        let outcome = compactor.take_outcome();
-        if outcome.is_stray {
-            terms.is_stray = true;
-            placement.note_stray();
+/// [`place`] for a caller that holds the entry's shard. It returns what must be
+/// dropped after unlocking.
+#[inline]
+pub(crate) fn place_in_section<K, V, S>(
+    core: &Core<K, V, S>,
+    hash: u64,
+    (key, value): Parts<'_, K, V>,
+    terms: &mut Terms,
+) -> Vec<Box<dyn Any>> {
+    let (scales, bytes) = (&core.hooks.scales, terms.charge.bytes());
+    let Some(placement) = core.placement.as_ref().filter(|_| bytes <= LARGEST_MOVED_ENTRY) else {
+        let mut compactor = Compactor::new(Purpose::Reclone);
+        if scales.weighs_by_clone() && bytes <= LARGEST_MOVED_ENTRY {
+            scales.compact(key, value, &mut compactor);
         }
-        if outcome.is_immovable
-            && heap::is_small(bytes as usize)
-            && placement.immovable.load(Relaxed) < NOTABLE_IMMOVABLE_BYTES
-        {
-            placement.immovable.fetch_add(bytes, Relaxed);
-        }
-        compactor.take_replaced()
+        return compactor.take_replaced();
+    };
+    let mut compactor = Compactor::new(Purpose::Place);
+    let zone = placement.zones.of_shard(core.shard_of(hash));
+    compactor.move_into(zone, |compactor| scales.compact(key, value, compactor));
+    let outcome = compactor.take_outcome();
+    if outcome.is_stray {
+        terms.is_stray = true;
+        placement.note_stray();
     }
+    if outcome.is_immovable
+        && heap::is_small(bytes as usize)
+        && placement.immovable.load(Relaxed) < NOTABLE_IMMOVABLE_BYTES
+    {
+        placement.immovable.fetch_add(bytes, Relaxed);
+    }
+    compactor.take_replaced()
+}
 
-    /// Whether much of what the cache holds is in small allocations that cannot move.
-    pub(super) fn is_immovable(&self) -> bool {
-        self.placement.as_ref().is_some_and(|placement| {
-            placement.immovable.load(Relaxed) >= NOTABLE_IMMOVABLE_BYTES
-                && placement.zones.resident() <= self.budget.used(Unit::Bytes) / 2
-        })
-    }
+/// Whether much of what the cache holds is in small allocations that cannot move.
+pub(crate) fn is_immovable<K, V, S>(core: &Core<K, V, S>) -> bool {
+    core.placement.as_ref().is_some_and(|placement| {
+        placement.immovable.load(Relaxed) >= NOTABLE_IMMOVABLE_BYTES
+            && placement.zones.resident() <= core.budget.used(Unit::Bytes) / 2
+    })
 }
 
 /// An entry's key and value, or only one of them.
-pub(in crate::cache) type Parts<'a, K, V> = (Option<&'a mut K>, Option<&'a mut V>);
+pub(crate) type Parts<'a, K, V> = (Option<&'a mut K>, Option<&'a mut V>);
 
-impl<K, V, S> Locked<'_, K, V, S> {
-    /// Moves the box that the table has just made for a large entry, or a record.
-    #[inline]
-    pub(in crate::cache) fn place_box(&mut self, slot: Slot) {
-        if let Some(placement) = &self.core.placement {
-            let zone = placement.zones.of_shard(self.index);
-            Compactor::new(Purpose::Place).move_into(zone, |to| self.compact_box(slot, to));
-        }
+/// Moves the box that the table has just made for a large entry, or a record.
+#[inline]
+pub(crate) fn place_box<K, V, S>(shard: &mut LockedShard<'_, K, V, S>, slot: Slot) {
+    if let Some(placement) = &shard.core.placement {
+        let zone = placement.zones.of_shard(shard.index);
+        Compactor::new(Purpose::Place).move_into(zone, |to| compact_box(shard, slot, to));
     }
+}
 
-    /// Asks the entry in `slot` to move what `compactor` wants moved.
-    #[inline]
-    pub(super) fn compact_slot(&mut self, slot: Slot, compactor: &mut Compactor) {
-        self.compact_box(slot, compactor);
-        let core = self.core;
-        match self.entries.table.get_mut(slot) {
-            Some((key, value)) => core.hooks.scales.compact(Some(key), Some(value), compactor),
-            None => compactor.note_stray(),
-        }
+/// Asks the entry in `slot` to move what `compactor` wants moved.
+#[inline]
+pub(crate) fn compact_slot<K, V, S>(
+    shard: &mut LockedShard<'_, K, V, S>,
+    slot: Slot,
+    compactor: &mut Compactor,
+) {
+    compact_box(shard, slot, compactor);
+    let core = shard.core;
+    match shard.storage.entries.table.get_mut(slot) {
+        Some((key, value)) => core.hooks.scales.compact(Some(key), Some(value), compactor),
+        None => compactor.note_stray(),
     }
+}
 
-    #[inline]
-    fn compact_box(&mut self, slot: Slot, compactor: &mut Compactor) {
-        if let Some(boxed) = self.entries.table.box_mut(slot)
-            && compactor.wants(&**boxed, size_of::<(K, V)>())
-        {
-            relocate::boxed(boxed);
-        }
-        if let Some(record) = self.entries.table.anchor_mut(slot).and_then(Anchor::box_mut)
-            && compactor.wants(&**record, size_of_val(&**record))
-        {
-            relocate::boxed(record);
-        }
+#[inline]
+fn compact_box<K, V, S>(
+    shard: &mut LockedShard<'_, K, V, S>,
+    slot: Slot,
+    compactor: &mut Compactor,
+) {
+    if let Some(boxed) = shard.storage.entries.table.box_mut(slot)
+        && compactor.wants(&**boxed, size_of::<(K, V)>())
+    {
+        relocate::boxed(boxed);
+    }
+    if let Some(record) = shard.storage.entries.table.anchor_mut(slot).and_then(Anchor::box_mut)
+        && compactor.wants(&**record, size_of_val(&**record))
+    {
+        relocate::boxed(record);
     }
 }

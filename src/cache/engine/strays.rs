@@ -6,11 +6,12 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 
+use super::core::Core;
+use super::departures::Departures;
+use super::locked_shard::LockedShard;
+use super::placement;
 use crate::allocator::report_progress;
-use crate::cache::budget::Unit;
-use crate::cache::core::Core;
-use crate::cache::departures::Departures;
-use crate::cache::locked::Locked;
+use crate::cache::shard::cost::Unit;
 use crate::heap::{Compactor, Purpose};
 
 /// How far a search may go.
@@ -37,68 +38,74 @@ struct Search {
     reached_end: bool,
 }
 
-impl<K, V, S> Locked<'_, K, V, S> {
-    /// What an insert owes for the stray that it adds.
-    #[cold]
-    pub(in crate::cache) fn adopt_a_few(&mut self, gone: &mut Departures<'_, K, V>) {
-        self.adopt(PER_INSERT, gone);
-    }
-
-    fn adopt(&mut self, mut reach: Reach, gone: &mut Departures<'_, K, V>) -> Search {
-        let mut search = Search::default();
-        let Some(placement) = &self.core.placement else { return search };
-        let mut compactor = Compactor::new(Purpose::Adopt);
-        compactor.move_into(placement.zones.of_shard(self.index), |compactor| {
-            while reach.groups > 0 && reach.strays > 0 && self.stray_hand < self.table().groups() {
-                for slot in self.table().slots_in(self.stray_hand) {
-                    let mark = self.table().mark(slot);
-                    if !mark.is_stray() {
-                        continue;
-                    }
-                    self.compact_slot(slot, compactor);
-                    reach.strays = reach.strays.saturating_sub(1);
-                    if compactor.take_outcome().is_stray {
-                        search.left_strays = true;
-                    } else {
-                        self.table().set_mark(slot, mark.stray(false));
-                        search.adopted_bytes += self.entries.charge(slot).bytes();
-                    }
-                }
-                self.stray_hand += 1;
-                reach.groups -= 1;
-            }
-        });
-        gone.drop_later(compactor.take_replaced());
-        if self.stray_hand >= self.table().groups() {
-            (self.stray_hand, search.reached_end) = (0, true);
-        }
-        search
-    }
+/// What an insert owes for the stray that it adds.
+#[cold]
+pub(crate) fn adopt_a_few<K, V, S>(
+    shard: &mut LockedShard<'_, K, V, S>,
+    gone: &mut Departures<'_, K, V>,
+) {
+    adopt(shard, PER_INSERT, gone);
 }
 
-impl<K, V, S> Core<K, V, S> {
-    /// The governor's part of the search, for one tick.
-    pub(in crate::cache) fn adopt_strays(&self) {
-        let Some(placement) = &self.placement else { return };
-        let mut allowance = self.budget.limit(Unit::Bytes) / CAPACITY_PER_TICK;
-        let mut fruitless = 0;
-        while allowance > 0 && fruitless < FRUITLESS_BATCHES {
-            let unsearched = match placement.unsearched_shards.load(Relaxed) {
-                // Inserts move the hands too, so a lap may begin part-way. Two see every entry.
-                0 if placement.has_strays.swap(false, Relaxed) => 2 * self.shards.len(),
-                0 => return,
-                unsearched => unsearched,
-            };
-            let index = unsearched % self.shards.len();
-            let search = self.change(index, |shard, gone| shard.adopt(PER_BATCH, gone));
-            if search.left_strays {
-                placement.note_stray();
+fn adopt<K, V, S>(
+    shard: &mut LockedShard<'_, K, V, S>,
+    mut reach: Reach,
+    gone: &mut Departures<'_, K, V>,
+) -> Search {
+    let mut search = Search::default();
+    let Some(placement) = &shard.core.placement else { return search };
+    let mut compactor = Compactor::new(Purpose::Adopt);
+    compactor.move_into(placement.zones.of_shard(shard.index), |compactor| {
+        while reach.groups > 0
+            && reach.strays > 0
+            && shard.storage.stray_hand < shard.storage.table().groups()
+        {
+            for slot in shard.storage.table().slots_in(shard.storage.stray_hand) {
+                let mark = shard.storage.table().mark(slot);
+                if !mark.is_stray() {
+                    continue;
+                }
+                placement::compact_slot(shard, slot, compactor);
+                reach.strays = reach.strays.saturating_sub(1);
+                if compactor.take_outcome().is_stray {
+                    search.left_strays = true;
+                } else {
+                    shard.storage.table().set_mark(slot, mark.stray(false));
+                    search.adopted_bytes += shard.storage.entries.charge(slot).bytes();
+                }
             }
-            let unsearched = unsearched - usize::from(search.reached_end);
-            placement.unsearched_shards.store(unsearched, Relaxed);
-            allowance = allowance.saturating_sub(search.adopted_bytes);
-            fruitless = if search.adopted_bytes > 0 { 0 } else { fruitless + 1 };
-            report_progress();
+            shard.storage.stray_hand += 1;
+            reach.groups -= 1;
         }
+    });
+    gone.drop_later(compactor.take_replaced());
+    if shard.storage.stray_hand >= shard.storage.table().groups() {
+        (shard.storage.stray_hand, search.reached_end) = (0, true);
+    }
+    search
+}
+
+/// The governor's part of the search, for one tick.
+pub(crate) fn adopt_strays<K, V, S>(core: &Core<K, V, S>) {
+    let Some(placement) = &core.placement else { return };
+    let mut allowance = core.budget.limit(Unit::Bytes) / CAPACITY_PER_TICK;
+    let mut fruitless = 0;
+    while allowance > 0 && fruitless < FRUITLESS_BATCHES {
+        let unsearched = match placement.unsearched_shards.load(Relaxed) {
+            // Inserts move the hands too, so a lap may begin part-way. Two see every entry.
+            0 if placement.has_strays.swap(false, Relaxed) => 2 * core.shards.len(),
+            0 => return,
+            unsearched => unsearched,
+        };
+        let index = unsearched % core.shards.len();
+        let search = core.change(index, |shard, gone| adopt(shard, PER_BATCH, gone));
+        if search.left_strays {
+            placement.note_stray();
+        }
+        let unsearched = unsearched - usize::from(search.reached_end);
+        placement.unsearched_shards.store(unsearched, Relaxed);
+        allowance = allowance.saturating_sub(search.adopted_bytes);
+        fruitless = if search.adopted_bytes > 0 { 0 } else { fruitless + 1 };
+        report_progress();
     }
 }

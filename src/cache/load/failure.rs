@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 type Shared = Arc<dyn Any + Send + Sync>;
 
-pub(super) trait Failure: Sized {
+pub(crate) trait Failure: Sized {
     /// The loader found that there is no such value, so an old one is wrong.
     const IS_ABSENCE: bool = false;
 
@@ -17,7 +17,7 @@ pub(super) trait Failure: Sized {
 }
 
 /// An error for the loader's own caller alone.
-pub(super) struct Private<E>(pub(super) E);
+pub(crate) struct Private<E>(pub(crate) E);
 
 impl<E> Failure for Private<E> {
     fn share(&self) -> Option<Shared> {
@@ -39,7 +39,7 @@ impl<E: Send + Sync + 'static> Failure for Arc<E> {
     }
 }
 
-pub(super) struct Absence;
+pub(crate) struct Absence;
 
 impl Failure for Absence {
     const IS_ABSENCE: bool = true;

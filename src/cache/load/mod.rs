@@ -1,11 +1,5 @@
 //! Loading a missing value once, however many ask for it.
 
-mod entry;
-mod failure;
-mod get_or_insert;
-mod many;
-mod ticket;
-mod turn;
-
-pub use entry::{Entry, Fetched};
-pub(crate) use ticket::{Claim, Ticket};
+pub(super) mod failure;
+pub(super) mod ticket;
+pub(super) mod turn;

@@ -6,14 +6,17 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::failure::Failure;
-use crate::cache::core::Core;
-use crate::cache::flight::{Flight, Load, Outcome};
-use crate::cache::record::Hold;
-use crate::cache::shard::Terms;
-use crate::cache::side_map::SideKey;
-use crate::cache::stats::{Admission, RemovalCause};
-use crate::cache::store::{Incoming, InsertOptions};
-use crate::cache::waits::{self, Frame};
+use crate::cache::engine::core::Core;
+use crate::cache::engine::lookup;
+use crate::cache::engine::placement;
+use crate::cache::engine::write;
+use crate::cache::engine::write::{Incoming, InsertOptions};
+use crate::cache::shard::flight::{Flight, Load, Outcome};
+use crate::cache::shard::record::Hold;
+use crate::cache::shard::side_map::SideKey;
+use crate::cache::shard::stats::{Admission, RemovalCause};
+use crate::cache::shard::storage::Terms;
+use crate::cache::shard::waits::{self, Frame};
 
 /// What a caller that missed a key must do.
 pub(crate) enum Claim<'a, K, V, S> {
@@ -44,42 +47,43 @@ pub(crate) struct Ticket<'a, K, V, S> {
     is_unheard: bool,
 }
 
-impl<K: Hash + Eq, V: Clone, S: BuildHasher> Core<K, V, S> {
-    /// Finds out who loads `key`, without counting a lookup.
-    pub(in crate::cache) fn claim(&self, key: K) -> Claim<'_, K, V, S> {
-        let (hash, mut key) = (self.hash(&key), Some(key));
-        loop {
-            let claim = self.change(self.shard_of(hash), |shard, gone| {
-                let wanted = key.as_ref()?;
-                let present = shard.find_live(hash, wanted, gone);
-                let loading = shard.loads.find(hash, |load| *load.key == *wanted).map(|(at, _)| at);
-                if let Some(place) = present
-                    && (loading.is_some() || self.expiry.is_alive(shard.lease(place).stale))
-                {
-                    return Some(Claim::Cached(shard.value(place).clone()));
-                }
-                // An entry has just expired. Its listener may load the key, so it must run first.
-                if !gone.is_empty() {
-                    return None;
-                }
-                if let Some(load) = loading.and_then(|at| shard.loads.0.get_mut(&at)) {
-                    load.is_awaited = true;
-                    return Some(Claim::Awaited(Arc::clone(&load.flight), key.take()?));
-                }
-                // The trips to memory then overlap the load.
-                shard.prepare(hash);
-                let (key, flight) = (Arc::new(key.take()?), Arc::new(Flight::new()));
-                let load =
-                    Load { key: Arc::clone(&key), flight: Arc::clone(&flight), is_awaited: false };
-                let role = if present.is_some() { Role::Refresher } else { Role::Loader };
-                let ticket =
-                    Ticket { core: self, hash, key: Some(key), flight, role, is_unheard: false };
-                shard.loads.0.insert(ticket.side_key(), load);
-                Some(Claim::Mine(ticket))
-            });
-            if let Some(claim) = claim {
-                return claim;
+/// Finds out who loads `key`, without counting a lookup.
+pub(crate) fn claim<K: Hash + Eq, V: Clone, S: BuildHasher>(
+    core: &Core<K, V, S>,
+    key: K,
+) -> Claim<'_, K, V, S> {
+    let (hash, mut key) = (core.hash(&key), Some(key));
+    loop {
+        let claim = core.change(core.shard_of(hash), |shard, gone| {
+            let wanted = key.as_ref()?;
+            let present = lookup::find_live(shard, hash, wanted, gone);
+            let loading =
+                shard.storage.loads.find(hash, |load| *load.key == *wanted).map(|(at, _)| at);
+            if let Some(place) = present
+                && (loading.is_some() || core.expiry.is_alive(shard.storage.lease(place).stale))
+            {
+                return Some(Claim::Cached(shard.storage.value(place).clone()));
             }
+            // An entry has just expired. Its listener may load the key, so it must run first.
+            if !gone.is_empty() {
+                return None;
+            }
+            if let Some(load) = loading.and_then(|at| shard.storage.loads.0.get_mut(&at)) {
+                load.is_awaited = true;
+                return Some(Claim::Awaited(Arc::clone(&load.flight), key.take()?));
+            }
+            // The trips to memory then overlap the load.
+            shard.storage.prepare(hash);
+            let (key, flight) = (Arc::new(key.take()?), Arc::new(Flight::new()));
+            let load =
+                Load { key: Arc::clone(&key), flight: Arc::clone(&flight), is_awaited: false };
+            let role = if present.is_some() { Role::Refresher } else { Role::Loader };
+            let ticket = Ticket { core, hash, key: Some(key), flight, role, is_unheard: false };
+            shard.storage.loads.0.insert(ticket.side_key(), load);
+            Some(Claim::Mine(ticket))
+        });
+        if let Some(claim) = claim {
+            return claim;
         }
     }
 }
@@ -89,11 +93,11 @@ impl<K, V, S> Ticket<'_, K, V, S> {
         SideKey::new(self.hash, self.flight.id())
     }
 
-    pub(super) fn key(&self) -> &K {
+    pub(crate) fn key(&self) -> &K {
         self.key.as_deref().expect("only ending the ticket takes its key")
     }
 
-    pub(super) fn enter(&self) -> Frame {
+    pub(crate) fn enter(&self) -> Frame {
         self.flight.enter(self.role == Role::StandIn)
     }
 
@@ -125,7 +129,7 @@ impl<K, V, S> Ticket<'_, K, V, S> {
 }
 
 impl<'a, K: Hash + Eq, V: Clone, S: BuildHasher> Ticket<'a, K, V, S> {
-    pub(super) fn stand_in(core: &'a Core<K, V, S>, key: K, flight: Arc<Flight<V>>) -> Self {
+    pub(crate) fn stand_in(core: &'a Core<K, V, S>, key: K, flight: Arc<Flight<V>>) -> Self {
         Self {
             core,
             hash: core.hash(&key),
@@ -146,7 +150,7 @@ impl<'a, K: Hash + Eq, V: Clone, S: BuildHasher> Ticket<'a, K, V, S> {
     }
 
     /// [`fulfil`](Self::fulfil) that pins the entry, or hands the value back if it is not stored.
-    pub(super) fn fulfil_pinned(
+    pub(crate) fn fulfil_pinned(
         self,
         mut value: V,
         options: InsertOptions,
@@ -160,9 +164,9 @@ impl<'a, K: Hash + Eq, V: Clone, S: BuildHasher> Ticket<'a, K, V, S> {
 
     /// Weighs and places a value. That comes before any clone, since a shared `Arc` cannot move.
     fn prepare(&self, value: &mut V, options: InsertOptions) -> Option<Terms> {
-        let mut terms = self.core.terms(self.key(), value, options)?;
-        if self.core.places() {
-            self.core.place(self.hash, (None, Some(value)), &mut terms);
+        let mut terms = write::terms(self.core, self.key(), value, options)?;
+        if placement::places(self.core) {
+            placement::place(self.core, self.hash, (None, Some(value)), &mut terms);
         }
         Some(terms)
     }
@@ -180,17 +184,22 @@ impl<'a, K: Hash + Eq, V: Clone, S: BuildHasher> Ticket<'a, K, V, S> {
         let stored = core.change_then(
             core.shard_of(hash),
             |shard, gone| {
-                let is_awaited = shard.loads.0.remove(&side_key)?.is_awaited;
+                let is_awaited = shard.storage.loads.0.remove(&side_key)?.is_awaited;
                 let shared = is_awaited.then(|| value.clone().map(Arc::new)).flatten();
                 let key = key.take().and_then(Arc::into_inner);
                 incoming.entry = key.and_then(|key| Some((key, value.take()?)));
                 if let Incoming { entry: Some((key, _)), terms: Some(terms), .. } = &mut incoming
                     && std::mem::needs_drop::<K>()
-                    && core.places()
+                    && placement::places(core)
                 {
-                    gone.drop_later(core.place_in_section(hash, (Some(key), None), terms));
+                    gone.drop_later(placement::place_in_section(
+                        core,
+                        hash,
+                        (Some(key), None),
+                        terms,
+                    ));
                 }
-                Some((shard.store_as(&mut incoming, handle, gone), shared))
+                Some((write::store_as(shard, &mut incoming, handle, gone), shared))
             },
             // No waiter can join any more. They go before the listeners, which may wait for them.
             |stored| {
@@ -208,22 +217,22 @@ impl<'a, K: Hash + Eq, V: Clone, S: BuildHasher> Ticket<'a, K, V, S> {
     }
 
     /// Ends the load with no value. If it was a refresh, this returns the old one while that lasts.
-    pub(super) fn fail<E: Failure>(mut self, failure: &E) -> Option<V> {
+    pub(crate) fn fail<E: Failure>(mut self, failure: &E) -> Option<V> {
         if self.role == Role::StandIn {
             return None;
         }
         let (core, hash, side_key) = (self.core, self.hash, self.side_key());
         let (is_awaited, old) = core.change(core.shard_of(hash), |shard, gone| {
-            let load = shard.loads.0.remove(&side_key);
+            let load = shard.storage.loads.0.remove(&side_key);
             let is_awaited = load.as_ref().is_some_and(|load| load.is_awaited);
-            let old =
-                (self.role == Role::Refresher).then(|| shard.find_live(hash, self.key(), gone));
+            let old = (self.role == Role::Refresher)
+                .then(|| lookup::find_live(shard, hash, self.key(), gone));
             match old.flatten() {
                 Some(place) if !E::IS_ABSENCE => {
-                    return (is_awaited, Some(shard.value(place).clone()));
+                    return (is_awaited, Some(shard.storage.value(place).clone()));
                 }
                 Some(place) if load.is_some() => {
-                    shard.discard(place, hash, RemovalCause::Removed, gone)
+                    write::discard(shard, place, hash, RemovalCause::Removed, gone)
                 }
                 _ => {}
             }
@@ -245,8 +254,9 @@ impl<K, V, S> Drop for Ticket<'_, K, V, S> {
         }
         if self.key.is_some() {
             let side_key = self.side_key();
-            self.core
-                .change(self.core.shard_of(self.hash), |shard, _| shard.loads.0.remove(&side_key));
+            self.core.change(self.core.shard_of(self.hash), |shard, _| {
+                shard.storage.loads.0.remove(&side_key)
+            });
         }
         self.flight.end(Outcome::Abandoned);
     }

@@ -1,0 +1,281 @@
+//! Making room for one more entry.
+//!
+//! Hashing sends each shard an equal share of the new keys, so shards with as many entries keep them
+//! equally long, whatever their sizes. A shard therefore evicts its own entries unless it has fewer
+//! than the average, and then the shard with most gives way.
+//!
+//! All this happens under the first shard's lock, so an insert is atomic. A second shard
+//! is only ever tried, never waited for, so there is no lock order to get wrong.
+
+use std::hash::{BuildHasher, Hash};
+
+use super::budget::Budget;
+use super::departures::Departures;
+use super::expiry;
+use super::locked_shard::LockedShard;
+use crate::cache::shard::cost::{Cost, Unit};
+use crate::cache::shard::deadlock::Access;
+use crate::cache::shard::layout::Layout;
+use crate::cache::shard::stats::{Admission, RemovalCause};
+use crate::cache::shard::storage::Terms;
+use crate::cache::shard::table::Table;
+use crate::policy::Part;
+use crate::sync::Backoff;
+
+/// The most that one donor gives at a time, so that a large entry is paid for by many.
+const DONATION: usize = 256;
+/// Nor does it give more than this part of its entries.
+const DONATED_PART: usize = 16;
+/// A shard asks for room when it is below the average by this part. The margin lets shards differ
+/// as chance makes them, and keeps most evictions local.
+pub(crate) const MARGIN: u64 = 8;
+/// With fewer entries than this in the average shard, one shard is no fair sample of the cache. Its
+/// entries must be large, so looking at all shards costs little beside storing one.
+pub(crate) const FEW_ENTRIES: u64 = 48;
+const MOST_SHARD_BITS_SEARCHED: u32 = 7;
+/// An entry is large if it takes this part of the capacity.
+const LARGE: u64 = 64;
+
+/// What an entry needs room for.
+#[derive(Clone, Copy)]
+pub(crate) enum Need {
+    Slot(Terms),
+    /// These bytes, and no slot.
+    Pinned(u64),
+}
+
+#[inline]
+fn entry_bytes<K: Hash, V, S: BuildHasher>(shard: &LockedShard<'_, K, V, S>, terms: Terms) -> u64 {
+    terms.charge.bytes() + if terms.is_record { shard.storage.record_bytes() } else { 0 }
+}
+
+/// Whether there would be room if everything that can be evicted were.
+#[inline]
+fn could_admit<K: Hash, V, S: BuildHasher>(
+    shard: &LockedShard<'_, K, V, S>,
+    need: Need,
+) -> Admission {
+    let bytes = match need {
+        Need::Pinned(bytes) => bytes,
+        Need::Slot(terms) => {
+            entry_bytes(shard, terms)
+                + shard.core.least_table_bytes[Layout::default().suited_to(terms).variant()]
+        }
+    };
+    let budget = &shard.core.budget;
+    let fits = |most: fn(&Budget, Unit) -> u64| {
+        bytes.max(1) <= most(budget, Unit::Bytes) && most(budget, Unit::Entries) > 0
+    };
+    // Eviction would find the pins in the tables, but a large entry would first empty them.
+    let is_blocked = || {
+        bytes > budget.limit(Unit::Bytes) / LARGE
+            && bytes.saturating_add(budget.pinned_in_tables()) > budget.evictable_limit(Unit::Bytes)
+    };
+    if fits(Budget::evictable_limit) && !is_blocked() {
+        Admission::Admitted
+    } else if fits(Budget::limit) {
+        Admission::NoRoom
+    } else {
+        Admission::TooLarge
+    }
+}
+
+/// Evicts and grows until one more entry is paid for and has its slot. Slots may change.
+#[inline]
+pub(crate) fn make_room<K: Hash, V, S: BuildHasher>(
+    shard: &mut LockedShard<'_, K, V, S>,
+    need: Need,
+    gone: &mut Departures<'_, K, V>,
+) -> Admission {
+    let mut backoff = Backoff::default();
+    loop {
+        let admission = could_admit(shard, need);
+        if !admission.is_admitted() {
+            return admission;
+        }
+        let (layout, bytes) = match need {
+            Need::Slot(terms) => (layout_for(shard, terms), entry_bytes(shard, terms)),
+            Need::Pinned(bytes) => (Some(shard.storage.layout()), bytes),
+        };
+        let Some(layout) = layout else {
+            let _ = took_expired(shard, gone) || shard.evict_one(RemovalCause::Capacity, gone);
+            continue;
+        };
+        let Err(short) =
+            shard.pay_for(Cost { bytes: bytes + shard.storage.growth(layout), entries: 1 })
+        else {
+            if layout != shard.storage.layout() {
+                shard.change_layout(layout);
+            }
+            return Admission::Admitted;
+        };
+        let freed = took_expired(shard, gone)
+            || (is_sparse(shard) && take_cold_entry(shard, short.0, gone))
+            || (is_below_average(shard) && take_donation(shard, short, gone))
+            || shard.evict_one(RemovalCause::Capacity, gone);
+        if !freed {
+            // Other inserts hold the rest. Letting go of ours lets one of us through.
+            shard.release_if_empty();
+            shard.settle();
+            // Whoever holds the other shards may be waiting for a lock of our caller's.
+            if backoff.has_waited_a_second() && Access::held().next().is_some() {
+                return Admission::NoRoom;
+            }
+            backoff.snooze();
+        }
+    }
+}
+
+#[inline]
+fn took_expired<K: Hash, V, S: BuildHasher>(
+    shard: &mut LockedShard<'_, K, V, S>,
+    gone: &mut Departures<'_, K, V>,
+) -> bool {
+    shard.core.expiry.is_due() && expiry::take_expired(shard, gone)
+}
+
+#[inline]
+fn share<K: Hash, V, S: BuildHasher>(shard: &LockedShard<'_, K, V, S>, unit: Unit) -> u64 {
+    shard.core.budget.evictable_limit(unit) >> shard.core.shard_bits
+}
+
+#[inline]
+fn average_len<K: Hash, V, S: BuildHasher>(shard: &LockedShard<'_, K, V, S>) -> u64 {
+    shard.core.budget.entries_in_tables() >> shard.core.shard_bits
+}
+
+#[inline]
+fn is_below_average<K: Hash, V, S: BuildHasher>(shard: &LockedShard<'_, K, V, S>) -> bool {
+    let (bits, all) = (shard.core.shard_bits, shard.core.budget.entries_in_tables());
+    bits > 0
+        && (shard.storage.len() == 0 || ((shard.storage.len() as u64) << bits) < all - all / MARGIN)
+}
+
+#[inline]
+fn is_sparse<K: Hash, V, S: BuildHasher>(shard: &LockedShard<'_, K, V, S>) -> bool {
+    (1..=MOST_SHARD_BITS_SEARCHED).contains(&shard.core.shard_bits)
+        && average_len(shard) < FEW_ENTRIES
+}
+
+/// Evicts as if all shards were one, and returns whether it found an entry that is not in use.
+#[cold]
+fn take_cold_entry<K: Hash, V, S: BuildHasher>(
+    shard: &mut LockedShard<'_, K, V, S>,
+    unit: Unit,
+    gone: &mut Departures<'_, K, V>,
+) -> bool {
+    let core = shard.core;
+    let share = shard.storage.entries.allotment.whole / 100
+        * u64::from(shard.storage.entries.tuning.probation_percent);
+    let others = (0..core.shards.len()).filter(|&index| index != shard.index);
+    let on_probation = others.map(|index| core.probation_hint(index)).sum::<u64>();
+    let parts = match on_probation + shard.storage.evictor.probation_weight() >= share {
+        true => [Part::Probation, Part::Main],
+        false => [Part::Main, Part::Probation],
+    };
+    let donor = is_below_average(shard).then(|| core.fullest(unit, None)).flatten();
+    let first = donor.map_or(shard.index, |(index, _)| index);
+    let round = (first..).take(core.shards.len()).map(|turn| turn % core.shards.len());
+    parts.into_iter().any(|part| round.clone().any(|index| take_from(shard, index, part, gone)))
+}
+
+fn take_from<K: Hash, V, S: BuildHasher>(
+    shard: &mut LockedShard<'_, K, V, S>,
+    index: usize,
+    part: Part,
+    gone: &mut Departures<'_, K, V>,
+) -> bool {
+    if index == shard.index {
+        return shard.evict_cold(part, gone);
+    }
+    let core = shard.core;
+    let hint = if part == Part::Probation {
+        core.probation_hint(index)
+    } else {
+        core.size_hint(index).entries
+    };
+    (hint > 0).then(|| LockedShard::try_new(core, index)).flatten().is_some_and(|mut donor| {
+        let gave = donor.evict_cold(part, gone);
+        donor.release_if_empty();
+        shard.take_surplus(&mut donor);
+        gave
+    })
+}
+
+#[cold]
+fn take_donation<K: Hash, V, S: BuildHasher>(
+    shard: &mut LockedShard<'_, K, V, S>,
+    short: (Unit, u64),
+    gone: &mut Departures<'_, K, V>,
+) -> bool {
+    let Some((index, len)) = shard.core.fullest(short.0, Some(shard.index)) else {
+        return false;
+    };
+    if shard.storage.len() > 0 && len <= shard.storage.len() as u64 {
+        return false;
+    }
+    // If it is busy, a shard with entries of its own evicts those. An empty one asks the others.
+    let core = shard.core;
+    let others =
+        (0..core.shards.len()).filter(|&other| shard.storage.len() == 0 && other != shard.index);
+    let mut donors =
+        [index].into_iter().chain(others).filter_map(|donor| LockedShard::try_new(core, donor));
+    let Some(mut donor) =
+        donors.find(|donor| donor.storage.len() > 0 || donor.storage.layout().groups > 0)
+    else {
+        return false;
+    };
+    let most = DONATION.min(1 + donor.storage.len() / DONATED_PART);
+    let gave = donor.evict_some(short, most, RemovalCause::Capacity, gone);
+    shard.take_surplus(&mut donor);
+    gave
+}
+
+/// The layout that would hold one more entry. `None` means: evict one to free its slot.
+#[inline]
+fn layout_for<K: Hash, V, S: BuildHasher>(
+    shard: &LockedShard<'_, K, V, S>,
+    terms: Terms,
+) -> Option<Layout> {
+    let now = shard.storage.layout();
+    let layout = now.suited_to(terms);
+    if shard.storage.len() < now.most_entries() {
+        return Some(layout);
+    }
+    if now.groups == 0 {
+        return Some(Layout { groups: 1, ..layout });
+    }
+    if shard.core.budget.room(Unit::Entries) + shard.surplus(Unit::Entries) <= 0
+        && !is_below_average(shard)
+    {
+        return None;
+    }
+    let spare = (shard.core.budget.room(Unit::Bytes) + shard.surplus(Unit::Bytes)).max(0) as u64;
+    let spare = spare.saturating_sub(terms.charge.bytes());
+    let starved = (shard.storage.len() as u64) < average_len(shard) / 2
+        || shard.storage.cost().bytes < share(shard, Unit::Bytes) / 2;
+    (starved || spare >= shard.storage.least_growth())
+        .then(|| grown(shard, layout, spare, starved))?
+}
+
+/// Grows toward the size that the shard's share will need, doubling at most. A table grows only
+/// into `spare` bytes, unless the shard is `starved`.
+#[cold]
+fn grown<K: Hash, V, S: BuildHasher>(
+    shard: &LockedShard<'_, K, V, S>,
+    layout: Layout,
+    spare: u64,
+    starved: bool,
+) -> Option<Layout> {
+    let fair = (share(shard, Unit::Bytes) / shard.storage.mean_entry_bytes().max(1))
+        .max(average_len(shard))
+        .min(share(shard, Unit::Entries))
+        .min(shard.storage.len() as u64 * 2);
+    let least = layout.groups + layout.groups.div_ceil(16);
+    let ideal = layout.sized_for(fair as usize).groups.max(least);
+    [ideal, least.midpoint(ideal), least]
+        .map(|groups| Layout { groups, ..layout })
+        .into_iter()
+        .filter(|layout| layout.groups <= Table::<(K, V)>::MOST_GROUPS)
+        .find(|&layout| starved || shard.storage.growth(layout) <= spare)
+}

@@ -1,0 +1,279 @@
+//! Finding an entry.
+
+use std::hash::{BuildHasher, Hash};
+
+use equivalent::Equivalent;
+
+use super::core::Core;
+use super::departures::Departures;
+use super::expiry;
+use super::locked_shard::LockedShard;
+use super::write;
+use crate::cache::shard::search::Place;
+use crate::cache::shard::stats::RemovalCause;
+use crate::cache::shard::storage::Shard;
+use crate::cache::shard::striped_lock::Tally;
+use crate::cache::shard::timers::NEVER;
+use crate::policy::Slot;
+use crate::sim::{Event, EventKind};
+use crate::sync::Section;
+
+/// The entry under `key`. An expired one is removed instead.
+#[inline]
+pub(crate) fn find_live<K: Hash + Eq, V, S: BuildHasher, Q>(
+    shard: &mut LockedShard<'_, K, V, S>,
+    hash: u64,
+    key: &Q,
+    gone: &mut Departures<'_, K, V>,
+) -> Option<Place>
+where
+    Q: Equivalent<K> + ?Sized,
+{
+    let (place, deadline) = shard.storage.locate(hash, key)?;
+    if deadline != NEVER && deadline <= shard.now() {
+        write::discard(shard, place, hash, RemovalCause::Expired, gone);
+        return None;
+    }
+    Some(place)
+}
+
+/// Counts as a use of the entry at `place`.
+#[inline]
+fn touch<K: Hash + Eq, V, S: BuildHasher>(shard: &mut LockedShard<'_, K, V, S>, place: Place) {
+    let until =
+        shard.core.metering.idles.then(|| shard.core.expiry.after_use(shard.now())).flatten();
+    match place {
+        Place::Pinned(key) => shard.storage.pins.0[&key].touch(until),
+        Place::Slot(slot) => {
+            if let Some(until) = until.filter(|_| shard.storage.table().mark(slot).is_timed()) {
+                shard.storage.entries.timers.extend(slot, until);
+            }
+            shard.storage.touch_slot(slot);
+        }
+    }
+}
+
+/// The hit path: counts the lookup, and tells the policy. `read` must be brief and take no lock,
+/// since some policies run it with the shard locked.
+#[inline(always)]
+pub(crate) fn lookup<K: Hash + Eq, V, S: BuildHasher, Q, R>(
+    core: &Core<K, V, S>,
+    hash: u64,
+    key: &Q,
+    read: impl FnOnce(&V) -> R,
+) -> Option<R>
+where
+    Q: Equivalent<K> + ?Sized,
+{
+    lookup_place(
+        core,
+        hash,
+        key,
+        #[inline(always)]
+        |_, _, value| read(value),
+    )
+}
+
+/// [`lookup`] for a `read` that may take long, or read caches itself.
+#[inline(always)]
+pub(crate) fn lookup_sharing<K: Hash + Eq, V, S: BuildHasher, Q, R>(
+    core: &Core<K, V, S>,
+    hash: u64,
+    key: &Q,
+    read: impl FnOnce(&V) -> R,
+) -> Option<R>
+where
+    Q: Equivalent<K> + ?Sized,
+{
+    if core.lookups_lock {
+        lookup_by_detour(core, hash, key, |_, _, _| ())?;
+        return peek_at(core, hash, key, |shard, place| read(shard.value(place)));
+    }
+    lookup(core, hash, key, read)
+}
+
+#[inline(always)]
+pub(crate) fn lookup_place<K: Hash + Eq, V, S: BuildHasher, Q, R>(
+    core: &Core<K, V, S>,
+    hash: u64,
+    key: &Q,
+    read: impl FnOnce(&Shard<K, V>, Place, &V) -> R,
+) -> Option<R>
+where
+    Q: Equivalent<K> + ?Sized,
+{
+    let found = match core.observers.is_detour(hash) {
+        true => lookup_by_detour(core, hash, key, read),
+        false => core.shards.read(
+            core.shard_of(hash),
+            Tally::Counted,
+            #[inline(always)]
+            |shard| hit(core, shard, hash, key).map(|(place, value)| read(shard, place, value)),
+        ),
+    };
+    if core.expiry.is_left_to_readers() {
+        expiry::reclaim_after_lookup(core, core.shard_of(hash), found.is_some());
+    }
+    found
+}
+
+#[inline(never)]
+fn lookup_by_detour<K: Hash + Eq, V, S: BuildHasher, Q, R>(
+    core: &Core<K, V, S>,
+    hash: u64,
+    key: &Q,
+    read: impl FnOnce(&Shard<K, V>, Place, &V) -> R,
+) -> Option<R>
+where
+    Q: Equivalent<K> + ?Sized,
+{
+    if core.lookups_lock && !Section::is_entered() {
+        return lookup_locking(core, hash, key, |shard, place| {
+            read(&shard.storage, place, shard.storage.value(place))
+        });
+    }
+    // Under another lock, waiting for this one could deadlock. The policy may miss a hit instead.
+    if core.lookups_lock
+        && let Some(mut shard) = LockedShard::try_new(core, core.shard_of(hash))
+        && let Some((place, deadline)) = shard.storage.locate(hash, key)
+        && core.expiry.is_alive(deadline)
+    {
+        touch(&mut shard, place);
+    }
+    core.shards.read(core.shard_of(hash), Tally::Counted, |shard| {
+        let found = hit(core, shard, hash, key);
+        if core.observers.samples(hash) {
+            observe_lookup(core, shard, hash, found.map(|(place, _)| place));
+        }
+        found.map(|(place, value)| read(shard, place, value))
+    })
+}
+
+fn observe_lookup<K: Hash + Eq, V, S: BuildHasher>(
+    core: &Core<K, V, S>,
+    shard: &Shard<K, V>,
+    hash: u64,
+    found: Option<Place>,
+) {
+    core.observers.observe(
+        core,
+        match found {
+            None => Event::weightless(EventKind::Miss, hash),
+            Some(Place::Slot(slot)) => shard.event(EventKind::Hit, hash, shard.terms(slot)),
+            Some(Place::Pinned(key)) => shard.event(EventKind::Hit, hash, shard.pins.0[&key].terms),
+        },
+    );
+}
+
+/// A lookup under the shared lock.
+#[inline(always)]
+fn hit<'a, K: Hash + Eq, V, S: BuildHasher, Q>(
+    core: &Core<K, V, S>,
+    shard: &'a Shard<K, V>,
+    hash: u64,
+    key: &Q,
+) -> Option<(Place, &'a V)>
+where
+    Q: Equivalent<K> + ?Sized,
+{
+    let Some((slot, value)) = shard.find(hash, key) else {
+        return if shard.pins.0.is_empty() { None } else { hit_pinned(core, shard, hash, key) };
+    };
+    // One test covers both, so a cache with no deadlines pays nothing for them.
+    let mark = shard.table().mark(slot);
+    if !mark.is_warm_and_untimed() {
+        if mark.is_timed() && !renew(core, shard, slot) {
+            return None;
+        }
+        if !mark.is_warm() {
+            shard.table().set_mark(slot, mark.used());
+        }
+    }
+    Some((Place::Slot(slot), value))
+}
+
+#[inline(never)]
+fn hit_pinned<'a, K: Hash + Eq, V, S: BuildHasher, Q>(
+    core: &Core<K, V, S>,
+    shard: &'a Shard<K, V>,
+    hash: u64,
+    key: &Q,
+) -> Option<(Place, &'a V)>
+where
+    Q: Equivalent<K> + ?Sized,
+{
+    let (key, pin) =
+        shard.find_pinned(hash, key).filter(|(_, pin)| core.expiry.is_alive(pin.deadline()))?;
+    pin.touch(core.metering.idles.then(|| core.expiry.after_use(core.expiry.now())).flatten());
+    Some((Place::Pinned(key), &pin.entry().1))
+}
+
+/// Whether the entry is still alive. If so, it is no longer idle.
+#[inline(never)]
+fn renew<K: Hash + Eq, V, S: BuildHasher>(
+    core: &Core<K, V, S>,
+    shard: &Shard<K, V>,
+    slot: Slot,
+) -> bool {
+    let (timers, now) = (&shard.entries.timers, core.expiry.now());
+    let alive = now < timers.lease(slot).deadline;
+    if let Some(until) = core.expiry.after_use(now).filter(|_| alive) {
+        timers.extend(slot, until);
+    }
+    alive
+}
+
+/// A lookup with the shard locked, which `then` can go on to change.
+#[inline(never)]
+pub(crate) fn lookup_locking<K: Hash + Eq, V, S: BuildHasher, Q, R>(
+    core: &Core<K, V, S>,
+    hash: u64,
+    key: &Q,
+    then: impl FnOnce(&mut LockedShard<'_, K, V, S>, Place) -> R,
+) -> Option<R>
+where
+    Q: Equivalent<K> + ?Sized,
+{
+    let injected = core.injection.as_ref().is_some_and(|injection| injection.strikes());
+    core.change(core.shard_of(hash), |shard, gone| {
+        let found = find_live(shard, hash, key, gone);
+        core.shards.count(found.is_some() && !injected);
+        if core.observers.samples(hash) {
+            observe_lookup(core, &shard.storage, hash, found);
+        }
+        let place = found?;
+        if injected {
+            write::discard(shard, place, hash, RemovalCause::Injected, gone);
+            return None;
+        }
+        touch(shard, place);
+        Some(then(shard, place))
+    })
+}
+
+/// Looks without leaving a trace.
+pub(crate) fn peek<K: Hash + Eq, V, S: BuildHasher, Q, R>(
+    core: &Core<K, V, S>,
+    key: &Q,
+    read: impl FnOnce(&V) -> R,
+) -> Option<R>
+where
+    Q: Hash + Equivalent<K> + ?Sized,
+{
+    peek_at(core, core.hash(key), key, |shard, place| read(shard.value(place)))
+}
+
+pub(crate) fn peek_at<K: Hash + Eq, V, S: BuildHasher, Q, R>(
+    core: &Core<K, V, S>,
+    hash: u64,
+    key: &Q,
+    read: impl FnOnce(&Shard<K, V>, Place) -> R,
+) -> Option<R>
+where
+    Q: Equivalent<K> + ?Sized,
+{
+    core.shards.read(core.shard_of(hash), Tally::Uncounted, |shard| {
+        let (place, deadline) = shard.locate(hash, key)?;
+        core.expiry.is_alive(deadline).then(|| read(shard, place))
+    })
+}

@@ -1,0 +1,350 @@
+//! Putting an entry in, and taking one out.
+
+use std::hash::{BuildHasher, Hash};
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use equivalent::Equivalent;
+
+use super::core::Core;
+use super::departures::{Departures, Leaver};
+use super::evict;
+use super::evict::Need;
+use super::expiry;
+use super::locked_shard::LockedShard;
+use super::lookup;
+use super::pinning;
+use super::placement;
+use super::strays;
+use super::swap;
+use crate::cache::shard::cost::Cost;
+use crate::cache::shard::record::Hold;
+use crate::cache::shard::search::Place;
+use crate::cache::shard::stats::{Admission, RemovalCause};
+use crate::cache::shard::storage::{Shard, Terms};
+use crate::cache::shard::striped_lock::WriteGuard;
+use crate::policy::Priority;
+use crate::sim::EventKind;
+
+/// Each write removes this many expired entries, which outpaces the one that it adds.
+const EXPIRED_PER_WRITE: usize = 4;
+
+/// What one insert asks for beyond the cache's settings.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[must_use]
+pub struct InsertOptions {
+    time_to_live: Option<Duration>,
+    priority: Priority,
+    keeps_deadline: bool,
+}
+
+impl InsertOptions {
+    /// The options of a plain [`insert`](crate::Cache::insert).
+    pub fn new() -> Self {
+        Self::default()
+    }
+
+    /// A lifetime for this entry, in place of the cache's. `Duration::MAX` means none.
+    pub fn time_to_live(mut self, lifetime: Duration) -> Self {
+        self.time_to_live = Some(lifetime);
+        self
+    }
+
+    /// If the key is present, the new value expires when the old one would have. Otherwise it gets
+    /// its lifetime as usual.
+    pub fn keep_deadline(mut self) -> Self {
+        self.keeps_deadline = true;
+        self
+    }
+
+    /// The entry's priority. The default is [`Priority::Low`].
+    pub fn priority(mut self, priority: Priority) -> Self {
+        self.priority = priority;
+        self
+    }
+}
+
+/// An entry on its way in, hashed and weighed before any lock is taken.
+pub(crate) struct Incoming<K, V> {
+    /// It stays here until it has a slot, so a rejected one is dropped outside the lock.
+    pub(crate) entry: Option<(K, V)>,
+    pub(crate) hash: u64,
+    /// `None` if its lifetime is zero.
+    pub(crate) terms: Option<Terms>,
+    pub(crate) keeps_deadline: bool,
+}
+
+#[inline]
+pub(crate) fn terms<K: Hash + Eq, V, S: BuildHasher>(
+    core: &Core<K, V, S>,
+    key: &K,
+    value: &V,
+    options: InsertOptions,
+) -> Option<Terms> {
+    let charge = core.metering.charge::<(K, V)>(core.hooks.scales.weigh(key, value));
+    let lifetime = options.time_to_live.or_else(|| core.hooks.lifetime.as_ref()?(key, value));
+    let lease = core.expiry.lease(lifetime)?;
+    Some(Terms { charge, lease, priority: options.priority, is_stray: false, is_record: false })
+}
+
+#[inline]
+pub(crate) fn incoming<K: Hash + Eq, V, S: BuildHasher>(
+    core: &Core<K, V, S>,
+    mut key: K,
+    mut value: V,
+    options: InsertOptions,
+) -> Incoming<K, V> {
+    let hash = core.hash(&key);
+    core.signposts[core.shard_of(hash)].prefetch::<(K, V)>(hash);
+    let mut terms = terms(core, &key, &value, options);
+    if placement::places(core)
+        && let Some(terms) = &mut terms
+    {
+        placement::place(core, hash, (Some(&mut key), Some(&mut value)), terms);
+    }
+    Incoming { entry: Some((key, value)), hash, terms, keeps_deadline: options.keeps_deadline }
+}
+
+#[inline]
+pub(crate) fn insert<K: Hash + Eq, V, S: BuildHasher>(
+    core: &Core<K, V, S>,
+    key: K,
+    value: V,
+    options: InsertOptions,
+) -> Admission {
+    let mut incoming = incoming(core, key, value, options);
+    let index = core.shard_of(incoming.hash);
+    let mut shard = core.shards.write(index);
+    let Some(victim) = swap::swap_in(core, &mut shard, &mut incoming) else {
+        return store_in(core, index, shard, &mut incoming);
+    };
+    drop(shard);
+    if core.hooks.has_farewells() {
+        core.departures().push(victim, RemovalCause::Capacity);
+    }
+    Admission::Admitted
+}
+
+#[inline(never)]
+fn store_in<K: Hash + Eq, V, S: BuildHasher>(
+    core: &Core<K, V, S>,
+    index: usize,
+    shard: WriteGuard<'_, Shard<K, V>>,
+    incoming: &mut Incoming<K, V>,
+) -> Admission {
+    let locked = LockedShard::holding(core, index, shard);
+    core.change_locked(locked, |shard, gone| store(shard, incoming, gone), |_| ())
+}
+
+/// Removes the entry under `key` if any `condition` agrees, and gives it to `finish` once
+/// unlocked. A condition cannot judge a value that is still being loaded, and leaves it be.
+pub(crate) fn remove<'a, K: Hash + Eq, V, S: BuildHasher, Q, R>(
+    core: &'a Core<K, V, S>,
+    key: &Q,
+    condition: Option<impl FnOnce(&V) -> bool>,
+    finish: impl FnOnce(&mut Departures<'a, K, V>, Leaver<K, V>, RemovalCause) -> R,
+) -> Option<R>
+where
+    Q: Hash + Equivalent<K> + ?Sized,
+{
+    let (hash, mut gone) = (core.hash(key), core.departures());
+    let mut shard = LockedShard::new(core, core.shard_of(hash));
+    if condition.is_none() {
+        overtake_load(&mut shard, hash, key, &mut gone);
+    }
+    expiry::expire(&mut shard, EXPIRED_PER_WRITE, &mut gone);
+    // Before the removal, so that a `Hash` that panics cannot lose the entry unannounced.
+    shard.trim_after_removal();
+    let Some(place) = lookup::find_live(&mut shard, hash, key, &mut gone) else {
+        // A larger cache might have had it.
+        core.observers.observe_removal(core, hash);
+        return None;
+    };
+    condition.is_none_or(|holds| holds(shard.storage.value(place))).then_some(())?;
+    overtake_load(&mut shard, hash, key, &mut gone);
+    let leaver = take(&mut shard, place, hash, RemovalCause::Removed);
+    drop(shard);
+    let result = finish(&mut gone, leaver, RemovalCause::Removed);
+    // Here, since a result that is already being returned would leak if the listener panicked.
+    drop(gone);
+    Some(result)
+}
+
+/// Makes the loads stale whose keys `is_stale` picks.
+pub(crate) fn overtake_loads<K, V, S>(
+    shard: &mut LockedShard<'_, K, V, S>,
+    is_stale: impl Fn(&K) -> bool,
+    gone: &mut Departures<'_, K, V>,
+) {
+    for (_, load) in shard.storage.loads.0.extract_if(.., |_, load| is_stale(&load.key)) {
+        gone.overtake(load.flight);
+    }
+}
+
+/// Makes any load of `key` stale.
+#[inline]
+pub(crate) fn overtake_load<K: Hash + Eq, V, S: BuildHasher, Q>(
+    shard: &mut LockedShard<'_, K, V, S>,
+    hash: u64,
+    key: &Q,
+    gone: &mut Departures<'_, K, V>,
+) where
+    Q: Equivalent<K> + ?Sized,
+{
+    if let Some((side_key, _)) = shard.storage.loads.find(hash, |load| key.equivalent(&load.key))
+        && let Some(load) = shard.storage.loads.0.remove(&side_key)
+    {
+        gone.overtake(load.flight);
+    }
+}
+
+/// Takes the entry at `place` from under its key. Other slots stay as they are.
+#[inline]
+pub(crate) fn take<K: Hash + Eq, V, S: BuildHasher>(
+    shard: &mut LockedShard<'_, K, V, S>,
+    place: Place,
+    hash: u64,
+    cause: RemovalCause,
+) -> Leaver<K, V> {
+    if matches!(cause, RemovalCause::Removed | RemovalCause::Expired) {
+        shard.core.observers.observe_removal(shard.core, hash);
+    }
+    match place {
+        Place::Slot(slot) => match pinning::park_if_pinned(shard, slot) {
+            Some(key) => pinning::detach(shard, key, cause),
+            None => Leaver::Owned(shard.storage.remove(slot, hash, cause)),
+        },
+        Place::Pinned(key) => pinning::detach(shard, key, cause),
+    }
+}
+
+/// Removes the entry at `place`, and leaves it to `gone`. Slots may change.
+pub(crate) fn discard<K: Hash + Eq, V, S: BuildHasher>(
+    shard: &mut LockedShard<'_, K, V, S>,
+    place: Place,
+    hash: u64,
+    cause: RemovalCause,
+    gone: &mut Departures<'_, K, V>,
+) {
+    gone.push_any(take(shard, place, hash, cause), cause);
+    shard.trim_after_removal();
+}
+
+/// Stores `incoming`. Admitted or not, no older value stays under its key.
+#[inline]
+pub(crate) fn store<K: Hash + Eq, V, S: BuildHasher>(
+    shard: &mut LockedShard<'_, K, V, S>,
+    incoming: &mut Incoming<K, V>,
+    gone: &mut Departures<'_, K, V>,
+) -> Admission {
+    store_as(shard, incoming, None, gone)
+}
+
+/// [`store`], and with a `handle` to fill, pinned.
+#[inline]
+pub(crate) fn store_as<K: Hash + Eq, V, S: BuildHasher>(
+    shard: &mut LockedShard<'_, K, V, S>,
+    incoming: &mut Incoming<K, V>,
+    handle: Option<&mut Option<Hold<(K, V)>>>,
+    gone: &mut Departures<'_, K, V>,
+) -> Admission {
+    let Incoming { ref mut entry, hash, mut terms, keeps_deadline } = *incoming;
+    expiry::expire(shard, EXPIRED_PER_WRITE, gone);
+    if terms.is_some_and(|terms| terms.is_stray) {
+        strays::adopt_a_few(shard, gone);
+    }
+    if std::mem::needs_drop::<V>() {
+        // The first match of the tag is nearly always the value to be replaced. Its trip to
+        // memory then overlaps that of the key.
+        let likely = shard.storage.table().find(hash, |_| true);
+        likely.inspect(|(_, (_, old))| shard.core.hooks.scales.expect(old));
+    }
+    let present = entry.as_ref().and_then(|(key, _)| {
+        overtake_load(shard, hash, key, gone);
+        lookup::find_live(shard, hash, key, gone)
+    });
+    match (present, &mut terms) {
+        (None, _) => shard.storage.prepare(hash),
+        (Some(place), Some(terms)) if keeps_deadline => {
+            terms.lease =
+                shard.core.expiry.continued(shard.storage.lease(place), terms.lease, shard.now());
+        }
+        _ => {}
+    }
+    let admission = match (terms, handle) {
+        (Some(terms), None) => store_unpinned(shard, entry, (hash, terms), present, gone),
+        (terms, handle) => {
+            if let Some(place) = present {
+                discard(shard, place, hash, RemovalCause::Replaced, gone);
+            }
+            let store =
+                |(terms, handle)| pinning::store_pinned(shard, entry, (hash, terms), handle, gone);
+            terms.zip(handle).map_or(Admission::Expired, store)
+        }
+    };
+    let kind = if present.is_some() { EventKind::Write } else { EventKind::Fill };
+    match terms {
+        Some(terms) => record(shard, kind, hash, terms, admission),
+        None => shard.storage.counters.rejections += 1,
+    }
+    admission
+}
+
+/// Counts an insert, and tells those who size the cache.
+#[inline]
+pub(crate) fn record<K: Hash + Eq, V, S: BuildHasher>(
+    shard: &mut LockedShard<'_, K, V, S>,
+    kind: EventKind,
+    hash: u64,
+    terms: Terms,
+    admission: Admission,
+) {
+    let event = shard.storage.event(kind, hash, terms);
+    if admission.is_admitted() {
+        shard.storage.counters.inserted(terms.charge.bytes());
+    } else {
+        shard.storage.counters.rejections += 1;
+        if event.weight <= shard.core.budget.bounds().max_size {
+            shard.core.refused.store(event.weight, Relaxed);
+        }
+    }
+    shard.storage.counters.offered = shard.storage.counters.offered.saturating_add(event.weight);
+    shard.core.observers.observe_store(shard.core, &shard.storage, event);
+}
+
+/// A replacement counts as a use, and keeps the old value's place in the policy.
+#[inline]
+fn store_unpinned<K: Hash + Eq, V, S: BuildHasher>(
+    shard: &mut LockedShard<'_, K, V, S>,
+    entry: &mut Option<(K, V)>,
+    (hash, terms): (u64, Terms),
+    present: Option<Place>,
+    gone: &mut Departures<'_, K, V>,
+) -> Admission {
+    let mut earned = None;
+    if let Some(Place::Slot(slot)) = present
+        && shard.storage.table().mark(slot).priority() == terms.priority
+    {
+        let bytes = terms.charge.bytes().saturating_sub(shard.storage.entries.charge(slot).bytes());
+        if shard.storage.layout().suits(terms)
+            && shard.storage.table().anchor(slot).is_none()
+            && shard.pay_for(Cost { bytes, entries: 0 }).is_ok()
+            && let Some(entry) = entry.take()
+        {
+            gone.push(shard.storage.replace(slot, entry, terms), RemovalCause::Replaced);
+            return Admission::Admitted;
+        }
+        earned = Some(shard.storage.table().mark(slot));
+    }
+    if let Some(place) = present {
+        gone.push_any(take(shard, place, hash, RemovalCause::Replaced), RemovalCause::Replaced);
+    }
+    let admission = evict::make_room(shard, Need::Slot(terms), gone);
+    if let Some(entry) = entry.take_if(|_| admission.is_admitted()) {
+        let slot = shard.admit(hash, entry, terms, earned);
+        if present.is_some() {
+            shard.storage.touch_slot(slot);
+        }
+    }
+    admission
+}

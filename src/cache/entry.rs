@@ -1,0 +1,148 @@
+//! Loading by a borrowed key, with a failure that waiters share, and learning what happened.
+
+use std::convert::Infallible;
+use std::fmt;
+use std::hash::{BuildHasher, Hash};
+use std::pin::{Pin, pin};
+use std::sync::Arc;
+
+use equivalent::Equivalent;
+
+use super::load::failure::{Absence, Failure, Private};
+use super::load::turn;
+use super::load::turn::Fetched;
+use super::shard::waits::Caller;
+use crate::cache::{Cache, DefaultHashBuilder};
+use crate::sync::block_on;
+
+/// A key that is about to be looked up, and loaded if it is missing. Made by [`Cache::entry`] and
+/// [`Cache::entry_by_ref`].
+///
+/// Each method loads as [`Cache::get_or_insert_with`] does, but if the loader comes back with an
+/// error or with `None`, the callers that are waiting in the same method get that too.
+///
+/// ```
+/// let users = bellows_cache::Cache::<String, u64>::new(1000);
+/// let first = users.entry_by_ref("ada").or_try_insert_with(|| "7".parse())?;
+/// let second = users.entry_by_ref("ada").or_insert_with(|| unreachable!());
+/// assert_eq!((first.value, first.is_hit, second.is_hit), (7, false, true));
+/// # Ok::<(), std::sync::Arc<std::num::ParseIntError>>(())
+/// ```
+#[must_use]
+pub struct Entry<'a, K, V, S = DefaultHashBuilder, Q: ?Sized = K> {
+    cache: &'a Cache<K, V, S>,
+    key: Key<'a, K, Q>,
+}
+
+enum Key<'a, K, Q: ?Sized> {
+    Owned(K),
+    Borrowed(&'a Q, fn(&Q) -> K),
+}
+
+impl<K: Hash + Eq, V: Clone, S: BuildHasher> Cache<K, V, S> {
+    /// Begins a loading lookup of `key`.
+    pub fn entry(&self, key: K) -> Entry<'_, K, V, S> {
+        Entry { cache: self, key: Key::Owned(key) }
+    }
+
+    /// [`entry`](Self::entry) for a borrowed key, which is copied only on a miss.
+    #[doc(alias = "get_with_by_ref")]
+    pub fn entry_by_ref<'a, Q>(&'a self, key: &'a Q) -> Entry<'a, K, V, S, Q>
+    where
+        Q: Hash + Equivalent<K> + ToOwned<Owned = K> + ?Sized,
+    {
+        Entry { cache: self, key: Key::Borrowed(key, Q::to_owned) }
+    }
+}
+
+impl<K: Hash + Eq, V: Clone, S: BuildHasher, Q: Hash + Equivalent<K> + ?Sized>
+    Entry<'_, K, V, S, Q>
+{
+    /// The value, from `load` if it is missing.
+    pub fn or_insert_with(self, load: impl FnOnce() -> V) -> Fetched<V> {
+        let Ok(fetched) = self.fetch_blocking(load, Ok::<V, Private<Infallible>>);
+        fetched
+    }
+
+    /// The value, from a loader that can fail.
+    ///
+    /// # Errors
+    /// That of this caller's loader, or of the one that it waited for. It is not cached.
+    #[doc(alias = "try_get_with")]
+    pub fn or_try_insert_with<E>(
+        self,
+        load: impl FnOnce() -> Result<V, E>,
+    ) -> Result<Fetched<V>, Arc<E>>
+    where
+        E: Send + Sync + 'static,
+    {
+        self.fetch_blocking(load, |result| result.map_err(Arc::new))
+    }
+
+    /// The value, from a loader that may find none. `None` is not cached, and from a
+    /// [refresh](crate::CacheBuilder::refresh_after) it removes the old value.
+    #[doc(alias = "optionally_get_with")]
+    pub fn or_optionally_insert_with(self, load: impl FnOnce() -> Option<V>) -> Option<Fetched<V>> {
+        self.fetch_blocking(load, |found| found.ok_or(Absence)).ok()
+    }
+
+    /// [`or_insert_with`](Self::or_insert_with) for any executor.
+    pub async fn or_insert_async(self, load: impl Future<Output = V>) -> Fetched<V> {
+        let Ok(fetched) = self.fetch(Caller::Task, pin!(load), Ok::<V, Private<Infallible>>).await;
+        fetched
+    }
+
+    /// [`or_try_insert_with`](Self::or_try_insert_with) for any executor.
+    ///
+    /// # Errors
+    /// As for that.
+    pub async fn or_try_insert_async<E>(
+        self,
+        load: impl Future<Output = Result<V, E>>,
+    ) -> Result<Fetched<V>, Arc<E>>
+    where
+        E: Send + Sync + 'static,
+    {
+        self.fetch(Caller::Task, pin!(load), |result| result.map_err(Arc::new)).await
+    }
+
+    /// [`or_optionally_insert_with`](Self::or_optionally_insert_with) for any executor.
+    pub async fn or_optionally_insert_async(
+        self,
+        load: impl Future<Output = Option<V>>,
+    ) -> Option<Fetched<V>> {
+        self.fetch(Caller::Task, pin!(load), |found| found.ok_or(Absence)).await.ok()
+    }
+
+    fn fetch_blocking<T, E: Failure>(
+        self,
+        load: impl FnOnce() -> T,
+        interpret: fn(T) -> Result<V, E>,
+    ) -> Result<Fetched<V>, E> {
+        block_on(self.fetch(Caller::Thread, pin!(async { load() }), interpret))
+    }
+
+    async fn fetch<F: Future, E: Failure>(
+        self,
+        caller: Caller,
+        loader: Pin<&mut F>,
+        interpret: fn(F::Output) -> Result<V, E>,
+    ) -> Result<Fetched<V>, E> {
+        let found = match &self.key {
+            Key::Owned(key) => turn::get_fresh(&self.cache.core, key),
+            Key::Borrowed(key, _) => turn::get_fresh(&self.cache.core, *key),
+        };
+        let key = match (found, self.key) {
+            (Some(value), _) => return Ok(Fetched { value, is_hit: true }),
+            (None, Key::Owned(key)) => key,
+            (None, Key::Borrowed(key, to_owned)) => to_owned(key),
+        };
+        turn::load(&self.cache.core, key, caller, loader, interpret).await
+    }
+}
+
+impl<K, V, S, Q: ?Sized> fmt::Debug for Entry<'_, K, V, S, Q> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Entry").field("cache", &self.cache.name()).finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,133 @@
+//! What the block cache and the page cache need of a [`Cache`] beyond its public methods.
+
+use std::convert::Infallible;
+use std::hash::{BuildHasher, Hash};
+use std::sync::Arc;
+
+use super::engine::departures::Departures;
+use super::engine::locked_shard::LockedShard;
+use super::engine::write;
+use super::engine::write::InsertOptions;
+use super::load::failure::Private;
+use super::load::ticket;
+use super::load::ticket::{Claim, Ticket};
+use super::load::turn;
+use super::load::turn::{Fetched, Turn};
+use super::shard::flight::Flight;
+use super::shard::search::Place;
+use super::shard::stats::{Admission, RemovalCause};
+use super::shard::storage::Terms;
+use super::shard::timers::Lease;
+use super::shard::waits::{self, Caller};
+use super::{Cache, Pinned};
+use crate::policy::Priority;
+use crate::sim::EventKind;
+use crate::sync::block_on;
+
+impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
+    /// Stands for an insert of `bytes` that the caller skipped because the cache is too small, so
+    /// that a governor or a pool learns what more room would gain.
+    pub(crate) fn forgo(&self, key: &impl Hash, bytes: u64) {
+        let (core, hash) = (&*self.core, self.core.hash(key));
+        let charge = core.metering.charge::<(K, V)>(bytes);
+        let terms = Terms {
+            charge,
+            lease: Lease::ENDLESS,
+            priority: Priority::default(),
+            is_stray: false,
+            is_record: false,
+        };
+        core.change(core.shard_of(hash), |shard, _| {
+            write::record(shard, EventKind::Fill, hash, terms, Admission::TooLarge)
+        });
+    }
+
+    /// Removes the keys of `family` that `is_wanted` picks, and overtakes their loads. The cost
+    /// follows the size of the family.
+    pub(crate) fn remove_family(&self, family: u64, is_wanted: impl Fn(&K) -> bool) {
+        /// Entries removed in one hold of a lock.
+        const BATCH: usize = 256;
+        let core = &*self.core;
+        let remove_batch = |shard: &mut LockedShard<'_, K, V, S>,
+                            gone: &mut Departures<'_, K, V>| {
+            write::overtake_loads(shard, &is_wanted, gone);
+            let parked = shard.storage.pins.0.keys().map(|&key| Place::Pinned(key));
+            let places = shard.storage.families.candidates(family).map(Place::Slot).chain(parked);
+            let wanted = places.filter(|&place| is_wanted(&shard.storage.entry(place).0));
+            let batch = Vec::from_iter(wanted.take(BATCH));
+            for &place in &batch {
+                let hash = core.hash(&shard.storage.entry(place).0);
+                gone.push_any(
+                    write::take(shard, place, hash, RemovalCause::Removed),
+                    RemovalCause::Removed,
+                );
+            }
+            shard.trim_after_removal();
+            batch.len()
+        };
+        for index in 0..core.shards.len() {
+            while core.change(index, remove_batch) == BATCH {}
+        }
+    }
+}
+
+impl<K: Hash + Eq, V: Clone, S: BuildHasher> Cache<K, V, S> {
+    /// Finds out who loads `key`, without counting a lookup.
+    pub(crate) fn claim(&self, key: K) -> Claim<'_, K, V, S> {
+        ticket::claim(&self.core, key)
+    }
+
+    /// The right to load `key` beside the loader of `flight`.
+    pub(crate) fn stand_in(&self, key: K, flight: Arc<Flight<V>>) -> Ticket<'_, K, V, S> {
+        Ticket::stand_in(&self.core, key, flight)
+    }
+
+    /// Waits out other callers' loads of `key`, until there is a value or it is our turn.
+    pub(crate) async fn await_turn(
+        &self,
+        key: K,
+        caller: Caller,
+    ) -> Result<V, Ticket<'_, K, V, S>> {
+        match turn::await_turn_as::<_, _, _, Private<Infallible>>(&self.core, key, caller).await {
+            Turn::Done(Ok(fetched)) => Ok(fetched.value),
+            Turn::Mine(ticket) => Err(ticket),
+        }
+    }
+
+    /// What follows a miss of [`get_pinned`](Self::get_pinned): loads once, and returns the pin, or
+    /// else the value if it is not in the cache. Unless it `may_wait` for another caller's load, it
+    /// loads beside that one and stores nothing.
+    pub(crate) fn load_pinned<E>(
+        &self,
+        key: K,
+        options: InsertOptions,
+        may_wait: bool,
+        load: impl FnOnce() -> Result<V, E>,
+    ) -> Result<Result<Pinned<K, V, S>, V>, E>
+    where
+        K: Clone,
+    {
+        let turn = match self.claim(key.clone()) {
+            Claim::Cached(value) => Turn::Done(Ok(Fetched { value, is_hit: true })),
+            Claim::Mine(ticket) => Turn::Mine(ticket),
+            Claim::Awaited(..) if !may_wait => return load().map(Err),
+            Claim::Awaited(flight, key) => {
+                block_on(turn::await_flight::<_, _, _, Private<Infallible>>(
+                    &self.core,
+                    flight,
+                    key,
+                    Caller::Thread,
+                ))
+            }
+        };
+        match turn {
+            Turn::Done(Ok(Fetched { value, .. })) => {
+                Ok(self.pin_uncounted(self.core.hash(&key), &key).ok_or(value))
+            }
+            Turn::Mine(ticket) => {
+                let value = waits::within([ticket.enter()].into_iter(), load)?;
+                Ok(ticket.fulfil_pinned(value, options).map(|hold| self.handle(hold)))
+            }
+        }
+    }
+}

@@ -1,0 +1,221 @@
+//! An entry in an allocation of its own, where handles can read it with no lock.
+//!
+//! The shard has a record's one [`Anchor`], and each handle a [`Hold`]. One word counts the holds,
+//! so taking and giving up one is a single atomic operation while the record is in the table.
+//! Only the last hold of a record that has left the table needs its cache.
+#![allow(unsafe_code)]
+
+use std::marker::PhantomData;
+use std::mem::ManuallyDrop;
+use std::ptr::NonNull;
+use std::sync::Arc;
+
+use super::side_map::SideKey;
+use crate::memory::prefetch;
+use crate::sync::Witness;
+use crate::sync::atomic::AtomicUsize;
+use crate::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
+
+const ANCHORED: usize = 1;
+const IN_TABLE: usize = 2;
+const HOLD: usize = 4;
+
+/// The cache that a record belongs to.
+pub(crate) trait Home<T>: Send + Sync {
+    /// Counts `bytes` more as pinned in the tables, or fewer if they are negative.
+    fn note_pinned(&self, bytes: i64);
+
+    /// Takes what was the last hold of a record that is not in the table.
+    fn release(self: Arc<Self>, hold: Hold<T>);
+}
+
+/// The word comes first, so that it shares a cache line with the key and the start of the value.
+#[repr(C, align(64))]
+pub(crate) struct Record<T> {
+    /// Each hold's last read comes before its Release here, and whoever then changes or frees the
+    /// entry has seen that with Acquire.
+    state: AtomicUsize,
+    pub(crate) entry: T,
+    /// The entry's charge, and what the record costs.
+    pub(crate) bytes: u64,
+    home: Arc<dyn Home<T>>,
+    pub(crate) hash: u64,
+    witness: Witness,
+}
+
+/// Invariant, for both: the pointer came from a box, which is freed only when neither is left.
+#[repr(transparent)]
+pub(crate) struct Anchor<T>(NonNull<Record<T>>, PhantomData<Record<T>>);
+pub(crate) struct Hold<T>(NonNull<Record<T>>, PhantomData<Record<T>>);
+
+// SAFETY: as for `Arc`: several threads may read the entry, and any of them may drop it.
+unsafe impl<T: Send + Sync> Send for Hold<T> {}
+// SAFETY: as above.
+unsafe impl<T: Send + Sync> Sync for Hold<T> {}
+// SAFETY: as above.
+unsafe impl<T: Send + Sync> Send for Anchor<T> {}
+// SAFETY: as above.
+unsafe impl<T: Send + Sync> Sync for Anchor<T> {}
+
+impl<T> Record<T> {
+    pub(crate) fn side_key(&self) -> SideKey {
+        SideKey::new(self.hash, std::ptr::from_ref(self).addr())
+    }
+}
+
+impl<T> Anchor<T> {
+    pub(crate) fn new(
+        entry: T,
+        hash: u64,
+        bytes: u64,
+        home: Arc<dyn Home<T>>,
+        is_in_table: bool,
+    ) -> Self {
+        let state = AtomicUsize::new(if is_in_table { ANCHORED | IN_TABLE } else { ANCHORED });
+        let record =
+            Box::new(Record { state, entry, bytes, home, hash, witness: Witness::default() });
+        Self(NonNull::from(Box::leak(record)), PhantomData)
+    }
+
+    #[inline(always)]
+    pub(crate) fn record(&self) -> &Record<T> {
+        // SAFETY: by the invariant it is alive, and it changes only through `&mut self`.
+        unsafe { self.0.as_ref() }
+    }
+
+    /// Starts to fetch both ends of the record.
+    #[inline(always)]
+    pub(crate) fn prefetch(&self) {
+        let first = self.0.as_ptr().cast::<u8>().cast_const();
+        [first, first.wrapping_add(size_of::<Record<T>>() - 1)].into_iter().for_each(prefetch);
+    }
+
+    #[inline]
+    pub(crate) fn hold(&self) -> Hold<T> {
+        let record = self.record();
+        // Relaxed: the shard's lock keeps this apart from whoever could change the entry.
+        if record.state.fetch_add(HOLD, Relaxed) == ANCHORED | IN_TABLE {
+            record.home.note_pinned(record.bytes as i64);
+        }
+        Hold(self.0, PhantomData)
+    }
+
+    /// If this is false, it stays so for as long as the anchor is borrowed mutably.
+    pub(crate) fn is_held(&self) -> bool {
+        self.record().state.load(Acquire) >= HOLD
+    }
+
+    /// Marks a record in the table as out of it if it is held, and returns whether it was.
+    pub(crate) fn leave_table_if_held(&mut self) -> bool {
+        let record = self.record();
+        let mut state = record.state.load(Acquire);
+        while state >= HOLD {
+            match record.state.compare_exchange(state, state & !IN_TABLE, AcqRel, Acquire) {
+                Ok(_) => return (record.home.note_pinned(-(record.bytes as i64)), true).1,
+                Err(now) => state = now,
+            }
+        }
+        false
+    }
+
+    /// The record's box, unless it is held.
+    pub(crate) fn box_mut(&mut self) -> Option<&mut Box<Record<T>>> {
+        (!self.is_held()).then(|| {
+            self.record().witness.write();
+            // SAFETY: there is no hold and none can be taken, so we are the only owner. A box of a
+            // sized type is laid out as its pointer.
+            unsafe { &mut *(&raw mut self.0).cast::<Box<Record<T>>>() }
+        })
+    }
+
+    /// # Panics
+    /// If it is held.
+    pub(crate) fn into_entry(self) -> T {
+        let mut this = ManuallyDrop::new(self);
+        assert!(this.box_mut().is_some(), "the record is held");
+        // SAFETY: it has no hold, and the anchor is given up.
+        unsafe { Box::from_raw(this.0.as_ptr()) }.entry
+    }
+
+    /// Leaves a record that is not in the table to its holds, of which this becomes one.
+    pub(crate) fn into_hold(self) -> Hold<T> {
+        let this = ManuallyDrop::new(self);
+        this.record().state.fetch_add(HOLD - ANCHORED, Release);
+        Hold(this.0, PhantomData)
+    }
+
+    /// Gives up a hold of this record, which is not in the table. Returns whether it was the last.
+    pub(crate) fn take_back(&mut self, hold: Hold<T>) -> bool {
+        assert!(self.0 == ManuallyDrop::new(hold).0, "it is another record's");
+        self.record().state.fetch_sub(HOLD, AcqRel) < 2 * HOLD
+    }
+}
+
+impl<T> Drop for Anchor<T> {
+    /// A cache takes its records apart when it is cleared. Should one still be held, it is leaked.
+    fn drop(&mut self) {
+        if !self.is_held() {
+            // SAFETY: it has no hold, and the anchor is given up.
+            drop(unsafe { Box::from_raw(self.0.as_ptr()) });
+        }
+    }
+}
+
+impl<T> Hold<T> {
+    #[inline(always)]
+    pub(crate) fn record(&self) -> &Record<T> {
+        // SAFETY: by the invariant it is alive, and it does not change while it is held.
+        let record = unsafe { self.0.as_ref() };
+        record.witness.read();
+        record
+    }
+
+    /// The record, if it has no anchor and no other hold.
+    pub(crate) fn into_record(self) -> Result<Box<Record<T>>, Self> {
+        if self.record().state.load(Acquire) != HOLD {
+            return Err(self);
+        }
+        self.record().witness.write();
+        // SAFETY: this hold is the only owner, and is given up.
+        Ok(unsafe { Box::from_raw(ManuallyDrop::new(self).0.as_ptr()) })
+    }
+
+    pub(crate) fn is_anchored(&self) -> bool {
+        self.record().state.load(Acquire) & ANCHORED != 0
+    }
+}
+
+impl<T> Clone for Hold<T> {
+    fn clone(&self) -> Self {
+        // The count could wrap only if clones were leaked without end.
+        if self.record().state.fetch_add(HOLD, Relaxed) > isize::MAX as usize {
+            std::process::abort();
+        }
+        Self(self.0, PhantomData)
+    }
+}
+
+impl<T> Drop for Hold<T> {
+    #[inline]
+    fn drop(&mut self) {
+        let record = self.record();
+        let mut state = record.state.load(Relaxed);
+        loop {
+            let is_last = state < 2 * HOLD;
+            if is_last && state & IN_TABLE == 0 {
+                return Arc::clone(&record.home).release(Self(self.0, PhantomData));
+            }
+            // Beforehand, since the record may be freed as soon as the count falls.
+            if is_last {
+                record.home.note_pinned(-(record.bytes as i64));
+            }
+            match record.state.compare_exchange(state, state - HOLD, Release, Relaxed) {
+                Ok(_) => return,
+                Err(now) => state = now,
+            }
+            if is_last {
+                record.home.note_pinned(record.bytes as i64);
+            }
+        }
+    }
+}

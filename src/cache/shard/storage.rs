@@ -1,0 +1,409 @@
+//! One shard: a table, its side arrays and its eviction order. It knows no locks and no capacity.
+
+use super::cost::Cost;
+use super::families::{Families, FamilyOf};
+use super::flight::Load;
+use super::layout::{Charge, Layout, Metering, follow};
+use super::parked::Parked;
+use super::record::Anchor;
+use super::side_map::SideMap;
+use super::signpost::Addresses;
+use super::stats::{Counters, RemovalCause};
+use super::table::Table;
+use super::timers::{Lease, NEVER, Timers};
+use crate::memory::prefetch;
+use crate::policy::{Disposal, Evictor, Mark, Priority, Slot, Slots, Tuning};
+use crate::sim::{Event, EventKind};
+
+/// What the cache keeps about an entry, beside its key and value.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Terms {
+    pub(crate) charge: Charge,
+    pub(crate) lease: Lease,
+    pub(crate) priority: Priority,
+    /// A part of it is still outside the cache's own pages.
+    pub(crate) is_stray: bool,
+    /// It is kept in a record, ready to be pinned.
+    pub(crate) is_record: bool,
+}
+
+#[repr(C)]
+pub(crate) struct Shard<K, V> {
+    /// First, so that a hit finds the table in the cache line of the lock.
+    pub(crate) entries: Entries<K, V>,
+    pub(crate) evictor: Evictor,
+    pub(crate) counters: Counters,
+    /// Parked entries. They are in neither the table nor the [`cost`](Self::cost).
+    pub(crate) pins: SideMap<Parked<K, V>>,
+    /// Keys that are being loaded.
+    pub(crate) loads: SideMap<Load<K, V>>,
+    /// The next group that the search for strays looks at.
+    pub(crate) stray_hand: usize,
+    pub(crate) families: Families<K>,
+    layout: Layout,
+    table_bytes: u64,
+    heap_bytes: u64,
+    /// What each record costs, and all of those in the table.
+    record_bytes: u64,
+    records_bytes: u64,
+    metering: Metering,
+}
+
+/// The entries with their charges, as the policy sees them.
+#[repr(C)]
+pub(crate) struct Entries<K, V> {
+    pub(crate) table: Table<(K, V)>,
+    /// Empty unless the layout is weighted.
+    charges: Box<[Charge]>,
+    pub(crate) timers: Timers,
+    /// An entry's weight apart from its charge.
+    base_weight: u64,
+    by_count: bool,
+    pub(crate) allotment: Allotment,
+    pub(crate) tuning: Tuning,
+}
+
+/// What a shard is told of the whole cache when it is locked, in the policy's weights.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Allotment {
+    pub(crate) whole: u64,
+    pub(crate) share: u64,
+    pub(crate) in_other_high_pools: u64,
+}
+
+impl<K, V> Entries<K, V> {
+    #[inline]
+    pub(crate) fn charge(&self, slot: Slot) -> Charge {
+        self.charges.get(slot as usize).copied().unwrap_or_default()
+    }
+
+    #[inline]
+    fn set_charge(&mut self, slot: Slot, charge: Charge) {
+        if let Some(place) = self.charges.get_mut(slot as usize) {
+            *place = charge;
+        }
+    }
+
+    #[inline]
+    fn set_stray(&mut self, slot: Slot, is_stray: bool) {
+        if std::mem::needs_drop::<(K, V)>() {
+            self.table.set_mark(slot, self.table.mark(slot).stray(is_stray));
+        }
+    }
+
+    #[inline(always)]
+    fn set_lease(&mut self, slot: Slot, lease: Lease) {
+        if lease != Lease::ENDLESS || self.table.mark(slot).is_timed() {
+            self.table.set_mark(slot, self.table.mark(slot).timed(lease.deadline != NEVER));
+            self.timers.set(slot, lease);
+        }
+    }
+}
+
+impl<K, V> Slots for Entries<K, V> {
+    #[inline]
+    fn mark(&self, slot: Slot) -> Mark {
+        self.table.mark(slot)
+    }
+
+    #[inline]
+    fn set_mark(&self, slot: Slot, mark: Mark) {
+        self.table.set_mark(slot, mark);
+    }
+
+    #[inline]
+    fn weight(&self, slot: Slot) -> u64 {
+        if self.by_count { 1 } else { self.base_weight + self.charge(slot).bytes() }
+    }
+
+    fn capacity(&self) -> u64 {
+        self.allotment.share
+    }
+
+    /// It may borrow what the other shards' pools leave, since one index can exceed its own.
+    fn high_pool_limit(&self, ratio: f64) -> u64 {
+        let Allotment { whole, share, in_other_high_pools } = self.allotment;
+        let [whole, share] = [whole, share].map(|weight| (weight as f64 * ratio) as u64);
+        share.max(whole.saturating_sub(in_other_high_pools))
+    }
+
+    #[inline]
+    fn tuning(&self) -> Tuning {
+        self.tuning
+    }
+
+    #[inline]
+    fn prefetch<T>(&self, place: &T) {
+        prefetch(place);
+    }
+
+    #[inline]
+    fn expect(&self, slot: Slot) {
+        self.table.prefetch_slot(slot);
+        if let Some(charge) = self.charges.get(slot as usize) {
+            prefetch(charge);
+        }
+    }
+}
+
+impl<K, V> Shard<K, V> {
+    pub(crate) fn new(metering: Metering, family_of: Option<FamilyOf<K>>) -> Self {
+        Self {
+            entries: Entries {
+                table: Table::new(0, false),
+                charges: Box::default(),
+                timers: Timers::default(),
+                base_weight: metering.table_bytes_per_entry::<(K, V)>(),
+                by_count: metering.by_count,
+                allotment: Allotment::default(),
+                tuning: Tuning::default(),
+            },
+            evictor: Evictor::new(metering.policy),
+            counters: Counters::default(),
+            pins: SideMap::default(),
+            loads: SideMap::default(),
+            stray_hand: 0,
+            families: Families::new(family_of),
+            layout: Layout::default(),
+            table_bytes: 0,
+            heap_bytes: 0,
+            record_bytes: metering.record_bytes::<(K, V)>(),
+            records_bytes: 0,
+            metering,
+        }
+    }
+
+    #[inline(always)]
+    pub(crate) fn table(&self) -> &Table<(K, V)> {
+        &self.entries.table
+    }
+
+    #[inline]
+    pub(crate) fn len(&self) -> usize {
+        self.table().len()
+    }
+
+    #[inline]
+    pub(crate) fn layout(&self) -> Layout {
+        self.layout
+    }
+
+    #[inline]
+    pub(crate) fn cost(&self) -> Cost {
+        Cost {
+            bytes: self.table_bytes + self.heap_bytes + self.records_bytes,
+            entries: self.len() as u64,
+        }
+    }
+
+    /// About the bytes that it would cost with a table that fits its entries.
+    #[inline]
+    pub(crate) fn cost_once_trimmed(&self) -> u64 {
+        self.heap_bytes
+            + self.records_bytes
+            + self.table_bytes.min(self.entries.base_weight * self.len() as u64)
+    }
+
+    /// The bytes that changing to `layout` would add.
+    #[inline]
+    pub(crate) fn growth(&self, layout: Layout) -> u64 {
+        if layout == self.layout {
+            return 0;
+        }
+        self.metering.table_bytes::<(K, V)>(layout).saturating_sub(self.table_bytes)
+    }
+
+    /// A table that cannot grow by this much is not worth rebuilding.
+    #[inline]
+    pub(crate) fn least_growth(&self) -> u64 {
+        self.table_bytes / 16
+    }
+
+    /// The event that tells shadows of an entry of `terms`.
+    #[inline]
+    pub(crate) fn event(&self, kind: EventKind, hash: u64, terms: Terms) -> Event {
+        Event {
+            kind,
+            hash,
+            weight: self.entries.base_weight + terms.charge.bytes(),
+            priority: terms.priority,
+        }
+    }
+
+    /// The bytes of an average entry, with its part of the arrays.
+    pub(crate) fn mean_entry_bytes(&self) -> u64 {
+        self.entries.base_weight + (self.heap_bytes + self.records_bytes) / self.len().max(1) as u64
+    }
+
+    /// Starts to fetch what adding an entry under `hash` will touch, so that the misses overlap.
+    #[inline]
+    pub(crate) fn prepare(&self, hash: u64) {
+        let slot = self.table().preferred_slot(hash);
+        self.evictor.prepare(&self.entries, slot, hash);
+        if self.layout.has_records {
+            self.prepare_records(slot);
+        }
+    }
+
+    fn prepare_records(&self, preferred: Slot) {
+        self.families.prefetch(preferred);
+        self.entries.expect(preferred);
+        if let Some(victim) = self.evictor.likely_victim() {
+            self.families.prefetch(victim);
+            self.table().anchor(victim).inspect(|record| record.prefetch());
+        }
+    }
+
+    /// Where the arrays are that every write touches.
+    pub(crate) fn addresses(&self) -> Addresses {
+        let (groups, rows) = self.table().addresses();
+        let charges = self.layout.weighted.then(|| self.entries.charges.as_ptr().addr());
+        Addresses { groups, rows, charges: charges.unwrap_or(0), len: self.layout.groups }
+    }
+
+    /// Adds an entry whose key is absent. The layout must have room for it, and suit its terms.
+    /// With `earned`, it takes up the place in the policy that an earlier value had.
+    #[inline(always)]
+    pub(crate) fn insert(
+        &mut self,
+        hash: u64,
+        entry: (K, V),
+        terms: Terms,
+        earned: Option<Mark>,
+    ) -> Slot {
+        let slot = self.entries.table.insert(hash, entry);
+        self.enrol(slot, hash, terms, earned)
+    }
+
+    /// [`insert`](Self::insert) for an entry that is in a record.
+    pub(crate) fn insert_record(
+        &mut self,
+        anchor: Anchor<(K, V)>,
+        terms: Terms,
+        earned: Option<Mark>,
+    ) -> Slot {
+        let hash = anchor.record().hash;
+        let slot = self.entries.table.insert_record(hash, anchor);
+        self.records_bytes += self.record_bytes;
+        self.enrol(slot, hash, terms, earned)
+    }
+
+    #[inline]
+    pub(crate) fn record_bytes(&self) -> u64 {
+        self.record_bytes
+    }
+
+    #[inline(always)]
+    fn enrol(&mut self, slot: Slot, hash: u64, terms: Terms, earned: Option<Mark>) -> Slot {
+        let Terms { charge, lease, priority, is_stray, .. } = terms;
+        self.entries.set_charge(slot, charge);
+        self.heap_bytes += charge.bytes();
+        match earned {
+            Some(earned) => self.evictor.readmit(&self.entries, slot, earned),
+            None => self.evictor.admit(&self.entries, slot, hash, priority),
+        }
+        self.entries.set_lease(slot, lease);
+        self.entries.set_stray(slot, is_stray);
+        self.families.add(slot, || &self.entries.table.get(slot).0);
+        slot
+    }
+
+    /// Swaps the entry in `slot`, which counts as a use. The layout must suit the terms, and
+    /// the old entry must not be in a record.
+    #[inline]
+    pub(crate) fn replace(&mut self, slot: Slot, entry: (K, V), terms: Terms) -> (K, V) {
+        let Terms { charge, lease, is_stray, .. } = terms;
+        self.entries.set_stray(slot, is_stray);
+        self.entries.set_lease(slot, lease);
+        let (old_charge, old_weight) = (self.entries.charge(slot), self.entries.weight(slot));
+        self.entries.set_charge(slot, charge);
+        self.heap_bytes = self.heap_bytes - old_charge.bytes() + charge.bytes();
+        self.evictor.reweigh(&self.entries, slot, old_weight);
+        self.evictor.touch(&self.entries, slot);
+        self.counters.departed(RemovalCause::Replaced, 1, old_charge.bytes());
+        std::mem::replace(self.entries.table.get_mut(slot).expect("only a record is pinned"), entry)
+    }
+
+    #[inline]
+    pub(crate) fn touch_slot(&mut self, slot: Slot) {
+        self.evictor.touch(&self.entries, slot);
+    }
+
+    pub(crate) fn terms(&self, slot: Slot) -> Terms {
+        let (charge, lease) = (self.entries.charge(slot), self.entries.timers.lease(slot));
+        let mark = self.table().mark(slot);
+        let is_record = self.table().anchor(slot).is_some();
+        Terms { charge, lease, priority: mark.priority(), is_stray: mark.is_stray(), is_record }
+    }
+
+    #[inline(always)]
+    pub(crate) fn remove(&mut self, slot: Slot, hash: u64, cause: RemovalCause) -> (K, V) {
+        self.counters.departed(cause, 1, self.entries.charge(slot).bytes());
+        if !matches!(cause, RemovalCause::Capacity | RemovalCause::MemoryPressure) {
+            return self.lift(slot, hash);
+        }
+        self.evictor.evict(&self.entries, slot, hash);
+        self.vacate(slot, hash)
+    }
+
+    /// Takes an entry out of the table, without counting it as gone.
+    pub(crate) fn lift(&mut self, slot: Slot, hash: u64) -> (K, V) {
+        self.evictor.remove(&self.entries, slot);
+        self.vacate(slot, hash)
+    }
+
+    /// [`lift`](Self::lift) for an entry that stays in its record.
+    pub(crate) fn lift_record(&mut self, slot: Slot) -> Anchor<(K, V)> {
+        self.evictor.remove(&self.entries, slot);
+        self.strike_off(slot);
+        self.entries.table.remove_record(slot)
+    }
+
+    #[inline(always)]
+    fn vacate(&mut self, slot: Slot, hash: u64) -> (K, V) {
+        self.strike_off(slot);
+        self.entries.table.remove(slot, hash)
+    }
+
+    #[inline(always)]
+    fn strike_off(&mut self, slot: Slot) {
+        self.heap_bytes -= self.entries.charge(slot).bytes();
+        if self.table().anchor(slot).is_some() {
+            self.records_bytes -= self.record_bytes;
+        }
+        self.entries.set_lease(slot, Lease::ENDLESS);
+        self.families.remove(slot);
+    }
+
+    /// Moves into arrays of `layout`. If `hash` panics, nothing has changed.
+    pub(crate) fn rebuild(&mut self, layout: Layout, hash: impl Fn(&K) -> u64) {
+        let disposal = self.metering.disposal;
+        let moved = self.entries.table.rebuild(
+            (layout.groups, layout.has_records),
+            |(key, _)| hash(key),
+            disposal,
+        );
+        self.evictor.relocate(layout.slots(), &moved, disposal);
+        let charges = if layout.weighted { layout.slots() } else { 0 };
+        let charges =
+            follow(self.entries.charges.iter().copied(), &moved, charges, Charge::default());
+        disposal.dispose(std::mem::replace(&mut self.entries.charges, charges));
+        self.entries.timers.relocate(Timers::lengths(layout, &self.metering), &moved, disposal);
+        let table = &self.entries.table;
+        self.families.rebuild(layout.groups, table.slots().map(|slot| (slot, &table.get(slot).0)));
+        (self.layout, self.table_bytes) = (layout, self.metering.table_bytes::<(K, V)>(layout));
+    }
+
+    /// Empties the shard and frees its arrays, except for the table, whose entries the caller must
+    /// drop outside the lock.
+    pub(crate) fn take_all(&mut self) -> Table<(K, V)> {
+        self.counters.departed(RemovalCause::Removed, self.len() as u64, self.heap_bytes);
+        self.entries.timers = Timers::default();
+        self.evictor = Evictor::new(self.metering.policy);
+        self.entries.charges = Box::default();
+        (self.layout, self.table_bytes, self.heap_bytes) = (Layout::default(), 0, 0);
+        self.records_bytes = 0;
+        self.families.rebuild(0, std::iter::empty());
+        std::mem::replace(&mut self.entries.table, Table::new(0, false))
+    }
+}

@@ -1,0 +1,439 @@
+//! Reader-writer locks whose readers write only memory of their own.
+//!
+//! An ordinary lock makes every reader write its word, so that line bounces between cores. Here a
+//! reader instead announces itself in a *stripe*, a cache line that in practice only its thread
+//! uses, and then checks that the shard is open to that stripe. A writer closes the shard, and then
+//! waits for the stripes that it was open to. Each side writes and then reads with `SeqCst`, so at
+//! least one sees the other.
+//!
+//! A reader that finds the shard closed takes an ordinary latch, and opens the shard to its stripe
+//! on the way. A writer that had to check many stripes leaves them closed, so its cost follows the
+//! reads since the last write and not the number of threads.
+//!
+//! A reader that holds another shard must not queue behind a writer, which may be waiting for a
+//! reader that wants that other shard. So it asks writers that have no access yet to step back.
+#![allow(unsafe_code)]
+
+use std::cell::Cell;
+use std::ops::{Deref, DerefMut};
+use std::sync::LazyLock;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::time::Duration;
+
+use crossbeam_utils::CachePadded;
+
+use super::deadlock::{Access, Wait};
+use crate::sync::Section;
+use crate::sync::atomic::Ordering::{Release, SeqCst};
+use crate::sync::atomic::{AtomicU64 as Word, AtomicUsize};
+use crate::sync::{
+    Backoff, ExclusivePtr, Latch, LatchWriteGuard, UnsafeCell, per_thread, real_or_model,
+    take_number,
+};
+
+const IDLE: usize = usize::MAX;
+const UNASSIGNED: usize = usize::MAX;
+/// A set of stripes is this many words, with this many bits of each in use.
+const WORDS: usize = real_or_model(4, 2);
+const WORD_BITS: usize = real_or_model(64, 2);
+const MOST_STRIPES: usize = WORDS * WORD_BITS;
+/// A writer reopens the shard only to this many stripes or fewer.
+const MOST_KEPT_OPEN: u32 = real_or_model(4, 1) as u32;
+
+/// How long a writer queues for the latch before it looks whether it has been asked to step back.
+const QUEUEING: Duration = Duration::from_millis(2);
+
+type Stripes = [u64; WORDS];
+
+per_thread! {
+    static STRIPE: Cell<usize> = Cell::new(UNASSIGNED);
+}
+
+/// A set of values, each under a lock of its own.
+pub(crate) struct ShardLocks<T> {
+    stripes: Box<[CachePadded<Stripe>]>,
+    shards: Box<[CachePadded<Guarded<T>>]>,
+}
+
+#[repr(C)]
+struct Guarded<T> {
+    /// The stripes that may read without the latch. It gains bits under the shared latch, and is
+    /// empty while a writer has access.
+    open: [Word; WORDS],
+    value: UnsafeCell<T>,
+    latch: Latch,
+    /// The readers that are asking writers to step back. It guards no memory.
+    urgent_readers: AtomicU64,
+}
+
+struct Stripe {
+    /// The shard being read. Whoever changes it from `IDLE` owns the stripe until it sets it back.
+    reading: AtomicUsize,
+    /// Misses and hits. Only the stripe's owner writes them, so they need no atomic addition.
+    owned_tally: [AtomicU64; 2],
+    shared_tally: [AtomicU64; 2],
+}
+
+// SAFETY: as for `RwLock`: readers share `&T` between threads, and a writer has `&mut T` alone.
+unsafe impl<T: Send + Sync> Sync for ShardLocks<T> {}
+
+/// Whether a read counts as a hit or a miss.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Tally {
+    Counted,
+    Uncounted,
+}
+
+fn stripe_count() -> usize {
+    // Twice the cores, so that running threads can all find a stripe beside preempted ones.
+    static COUNT: LazyLock<usize> = LazyLock::new(|| {
+        let cores = std::thread::available_parallelism().map_or(1, usize::from);
+        real_or_model((cores * 2).max(16).next_power_of_two(), 2).min(MOST_STRIPES)
+    });
+    *COUNT
+}
+
+impl<T> ShardLocks<T> {
+    pub(crate) fn new(values: impl Iterator<Item = T>) -> Self {
+        Self::with_stripes(values, stripe_count())
+    }
+
+    pub(crate) fn with_stripes(values: impl Iterator<Item = T>, stripes: usize) -> Self {
+        let stripe = |_| Stripe {
+            reading: AtomicUsize::new(IDLE),
+            owned_tally: Default::default(),
+            shared_tally: Default::default(),
+        };
+        let shard = |value| Guarded {
+            open: Default::default(),
+            value: UnsafeCell::new(value),
+            latch: Latch::default(),
+            urgent_readers: 0.into(),
+        };
+        Self {
+            stripes: (0..stripes.min(MOST_STRIPES)).map(stripe).map(CachePadded::new).collect(),
+            shards: values.map(shard).map(CachePadded::new).collect(),
+        }
+    }
+
+    #[inline]
+    pub(crate) fn len(&self) -> usize {
+        self.shards.len()
+    }
+
+    /// The section for an access to one of these shards.
+    ///
+    /// # Panics
+    /// If the thread holds any of them already, unless it only reads, both there and here.
+    #[inline(always)]
+    fn enter(&self, access: Access) -> Section {
+        let section = Section::named(access.0);
+        if section.is_nested() {
+            self.refuse_reentry(access);
+        }
+        section
+    }
+
+    #[cold]
+    fn refuse_reentry(&self, wanted: Access) {
+        let own = self.shards.as_ptr_range();
+        let is_own = |held: &Access| (own.start.addr()..own.end.addr()).contains(&held.address());
+        assert!(
+            Access::held().filter(is_own).all(|held| held.are_both_shared(wanted)),
+            "a cache was used from code that it runs under a shard's lock (a closure such as \
+             `read`'s, or `Clone`, `Hash` or `Eq`), which could deadlock"
+        );
+    }
+
+    /// A section for user code that must not use the cache, although no shard is locked yet.
+    #[inline]
+    pub(crate) fn section(&self, index: usize) -> Section {
+        self.enter(Access::exclusive(self.shards[index].address()))
+    }
+
+    /// Runs `read` with shared access to one shard. `Some` is a hit, if it is counted.
+    #[inline(always)]
+    pub(crate) fn read<R>(
+        &self,
+        index: usize,
+        tally: Tally,
+        read: impl FnOnce(&T) -> Option<R>,
+    ) -> Option<R> {
+        let shard = &self.shards[index];
+        let _section = self.enter(Access::shared(shard.address()));
+        let own = STRIPE.with(Cell::get);
+        // Acquire on success also orders our tally after the previous owner's.
+        if let Some(stripe) = self.stripes.get(own)
+            && stripe.reading.compare_exchange(IDLE, index, SeqCst, Relaxed).is_ok()
+        {
+            let _announcement = Announcement(stripe);
+            if shard.word(own).load(SeqCst) & bit(own) != 0 {
+                // SAFETY: the shard was open to this stripe after we announced ourselves in it. So
+                // no writer has access, and any that comes waits until the announcement ends.
+                let found = shard.value.with(|value| read(unsafe { &*value }));
+                if tally == Tally::Counted {
+                    let count = &stripe.owned_tally[usize::from(found.is_some())];
+                    count.store(count.load(Relaxed) + 1, Relaxed);
+                }
+                return found;
+            }
+        } else {
+            self.change_stripe();
+        }
+        self.read_latched(shard, tally, read)
+    }
+
+    /// Moves on from a stripe that another thread is using.
+    #[cold]
+    fn change_stripe(&self) {
+        STRIPE.with(|own| own.set(take_number() % self.stripes.len()));
+    }
+
+    #[cold]
+    #[inline(never)]
+    fn read_latched<R>(
+        &self,
+        shard: &Guarded<T>,
+        tally: Tally,
+        read: impl FnOnce(&T) -> Option<R>,
+    ) -> Option<R> {
+        let _latch = match Access::held().next() {
+            None => shard.latch.read(),
+            Some(_) => shard.urgently(|| shard.latch.try_read()),
+        };
+        let own = STRIPE.with(Cell::get);
+        // Release: a later reader in this stripe takes no latch, and gets the last write from here.
+        shard.word(own).fetch_or(bit(own), Release);
+        // SAFETY: writers hold the latch exclusively.
+        let found = shard.value.with(|value| read(unsafe { &*value }));
+        if tally == Tally::Counted {
+            self.count(found.is_some());
+        }
+        found
+    }
+
+    /// Counts a lookup that did not own a stripe.
+    pub(crate) fn count(&self, is_hit: bool) {
+        self.stripes[self.own_stripe()].shared_tally[usize::from(is_hit)].fetch_add(1, Relaxed);
+    }
+
+    pub(crate) fn stripes(&self) -> usize {
+        self.stripes.len()
+    }
+
+    /// The stripe that this thread prefers.
+    #[inline]
+    pub(crate) fn own_stripe(&self) -> usize {
+        if STRIPE.with(Cell::get) == UNASSIGNED {
+            self.change_stripe();
+        }
+        STRIPE.with(Cell::get)
+    }
+
+    /// The counted reads so far, as misses and hits.
+    pub(crate) fn tally(&self) -> [u64; 2] {
+        [0, 1].map(|outcome| {
+            let counts = self.stripes.iter().flat_map(|s| [&s.owned_tally, &s.shared_tally]);
+            counts.map(|count| count[outcome].load(Relaxed)).sum()
+        })
+    }
+
+    #[inline]
+    pub(crate) fn write(&self, index: usize) -> WriteGuard<'_, T> {
+        let (shard, section) = (&self.shards[index], self.section(index));
+        let closed = shard.latch.try_write().map(|latch| shard.close(latch));
+        match closed {
+            Some(closed) if !self.is_being_read(index, &closed) => closed.into_guard(section),
+            closed => self.wait_for_readers(index, closed).into_guard(section),
+        }
+    }
+
+    #[cold]
+    fn wait_for_readers<'a>(
+        &'a self,
+        index: usize,
+        mut closed: Option<Closed<'a, T>>,
+    ) -> Closed<'a, T> {
+        let shard = &self.shards[index];
+        let mut wait = Wait::new(Access::exclusive(shard.address()));
+        loop {
+            if let Some(closed) = closed.take_if(|closed| !self.is_being_read(index, closed)) {
+                return closed;
+            }
+            if shard.urgent_readers.load(Relaxed) > 0 {
+                closed = None;
+            } else if closed.is_none()
+                && let Some(latch) = shard.latch.try_write_for(QUEUEING)
+            {
+                closed = Some(shard.close(latch));
+                continue;
+            }
+            wait.snooze();
+        }
+    }
+
+    /// Takes a shard only if that needs no waiting, beyond a moment for its readers.
+    pub(crate) fn try_write(&self, index: usize) -> Option<WriteGuard<'_, T>> {
+        let (shard, section) = (&self.shards[index], Section::anonymous());
+        let (closed, mut backoff) = (shard.close(shard.latch.try_write()?), Backoff::default());
+        while self.is_being_read(index, &closed) {
+            backoff.spin().then_some(())?;
+        }
+        Some(closed.into_guard(section))
+    }
+
+    /// Whether a reader that came before the shard was closed may still be in it.
+    #[inline]
+    fn is_being_read(&self, index: usize, closed: &Closed<'_, T>) -> bool {
+        members(closed.reopen).any(|stripe| self.stripes[stripe].reading.load(SeqCst) == index)
+    }
+}
+
+impl<T> Guarded<T> {
+    #[inline(always)]
+    fn address(&self) -> usize {
+        std::ptr::from_ref(self).addr()
+    }
+
+    #[inline(always)]
+    fn word(&self, stripe: usize) -> &Word {
+        &self.open[stripe / WORD_BITS % WORDS]
+    }
+
+    #[inline]
+    fn close<'a>(&'a self, latch: LatchWriteGuard<'a>) -> Closed<'a, T> {
+        // The load is Relaxed, since the words change only under the latch.
+        let close = |word: &Word| if word.load(Relaxed) == 0 { 0 } else { word.swap(0, SeqCst) };
+        Closed { reopen: self.open.each_ref().map(close), shard: self, _latch: latch }
+    }
+
+    /// Repeats `try_read` until it succeeds, with writers asked to step back meanwhile.
+    fn urgently<G>(&self, try_read: impl Fn() -> Option<G>) -> G {
+        struct Asking<'a>(&'a AtomicU64);
+        impl Drop for Asking<'_> {
+            fn drop(&mut self) {
+                self.0.fetch_sub(1, Relaxed);
+            }
+        }
+        let (mut wait, mut asking) = (Wait::new(Access::shared(self.address())), None);
+        loop {
+            if let Some(latch) = try_read() {
+                return latch;
+            }
+            asking.get_or_insert_with(|| {
+                self.urgent_readers.fetch_add(1, Relaxed);
+                Asking(&self.urgent_readers)
+            });
+            wait.snooze();
+        }
+    }
+}
+
+#[inline(always)]
+fn bit(stripe: usize) -> u64 {
+    1 << (stripe % WORD_BITS)
+}
+
+#[inline]
+fn members(stripes: Stripes) -> impl Iterator<Item = usize> {
+    stripes.into_iter().enumerate().flat_map(|(word, mut bits)| {
+        std::iter::from_fn(move || {
+            let lowest = std::num::NonZero::new(bits)?.trailing_zeros() as usize;
+            bits &= bits - 1;
+            Some(word * WORD_BITS + lowest)
+        })
+    })
+}
+
+/// Frees the stripe, also when the reader panics.
+struct Announcement<'a>(&'a Stripe);
+
+impl Drop for Announcement<'_> {
+    #[inline(always)]
+    fn drop(&mut self) {
+        // Release: our reads come before the writes of a writer that sees the stripe idle.
+        self.0.reading.store(IDLE, Release);
+    }
+}
+
+/// A shard that is latched and closed to new readers. Earlier ones may still be in it.
+struct Closed<'a, T> {
+    shard: &'a Guarded<T>,
+    /// Until those readers have left, it must be every stripe that the shard was open to.
+    reopen: Stripes,
+    _latch: LatchWriteGuard<'a>,
+}
+
+impl<'a, T> Closed<'a, T> {
+    /// The caller must have seen that no reader is left.
+    #[inline]
+    fn into_guard(mut self, section: Section) -> WriteGuard<'a, T> {
+        let count = |word: &u64| if *word == 0 { 0 } else { word.count_ones() };
+        if self.reopen.iter().map(count).sum::<u32>() > MOST_KEPT_OPEN {
+            self.reopen = [0; WORDS];
+        }
+        WriteGuard { value: self.shard.value.get_mut(), _closed: self, _section: section }
+    }
+}
+
+impl<T> Drop for Closed<'_, T> {
+    #[inline]
+    fn drop(&mut self) {
+        for (word, &stripes) in self.shard.open.iter().zip(&self.reopen).filter(|(_, s)| **s != 0) {
+            // Release: our writes come before the reads of a reader that sees the shard open.
+            word.store(stripes, Release);
+        }
+    }
+}
+
+/// Exclusive access to one shard. The fields are dropped in the order that unlocking needs.
+pub(crate) struct WriteGuard<'a, T> {
+    value: ExclusivePtr<T>,
+    _closed: Closed<'a, T>,
+    _section: Section,
+}
+
+impl<T> Deref for WriteGuard<'_, T> {
+    type Target = T;
+
+    #[inline]
+    fn deref(&self) -> &T {
+        // SAFETY: we hold the latch exclusively, and the readers without it have left.
+        self.value.with(|value| unsafe { &*value })
+    }
+}
+
+impl<T> DerefMut for WriteGuard<'_, T> {
+    #[inline]
+    fn deref_mut(&mut self) -> &mut T {
+        // SAFETY: as for `deref`, and the guard is borrowed mutably.
+        self.value.with(|value| unsafe { &mut *value })
+    }
+}
+
+#[cfg(all(test, not(bellows_loom)))]
+mod tests {
+    use super::*;
+
+    /// The stripes that a write looks at, after reads in the given ones.
+    fn checked_after(locks: &ShardLocks<()>, readers: &[usize]) -> Vec<usize> {
+        for &stripe in readers {
+            STRIPE.set(stripe);
+            locks.read(0, Tally::Uncounted, |_| Some(()));
+        }
+        let shard = &locks.shards[0];
+        let checked = members(shard.close(shard.latch.write()).reopen).collect();
+        drop(locks.write(0));
+        checked
+    }
+
+    #[test]
+    fn with_256_stripes_a_write_checks_only_those_that_have_read_lately() {
+        let locks = ShardLocks::with_stripes([()].into_iter(), 256);
+        assert_eq!(checked_after(&locks, &[]), [0; 0]);
+        assert_eq!(checked_after(&locks, &[200]), [200]);
+        assert_eq!(checked_after(&locks, &[0, 63, 255]), [0, 63, 200, 255]);
+        assert_eq!(checked_after(&locks, &Vec::from_iter(0..256)).len(), 256);
+        assert_eq!(checked_after(&locks, &[64]), [64]);
+    }
+}

@@ -1,0 +1,454 @@
+//! A hash table with its entries inline, in slots that stay put until it is rebuilt.
+//!
+//! A hit costs about one trip to memory: the entry's line is fetched while the tags are matched.
+//! Stable slots let the policy and the side arrays refer to an entry by number. The number of
+//! groups is arbitrary, so a table can fit a budget. Removal leaves no tombstone, so churn never
+//! forces a rehash: each group instead counts the entries that were pushed past it.
+#![allow(unsafe_code)]
+
+use std::mem::MaybeUninit;
+use std::sync::atomic::Ordering::Relaxed;
+
+use super::group::{Group, LANES, VACANT};
+use super::record::Anchor;
+use crate::memory::prefetch;
+use crate::policy::{Disposal, Mark, Slot};
+
+/// The number of positions, which order the entries alike in tables of every size.
+pub(crate) const POSITIONS: u64 = 1 << 32;
+const LINE: usize = 64;
+/// Spills are counted in this many classes of hash, so that most misses stop at their first group.
+const SPILL_CLASSES: usize = 4;
+
+/// Invariant: a slot's entry is initialised exactly when its tag is not `VACANT`. It is in `records`
+/// if the slot has one there, or else in `boxes` if `BOXED`, and otherwise in `rows`, which then has one row for each group.
+#[repr(C)]
+pub(crate) struct Table<T> {
+    groups: Box<[Group]>,
+    rows: Box<[MaybeUninit<Row<T>>]>,
+    /// Empty until an entry is pinned.
+    records: Box<[Option<Anchor<T>>]>,
+    spills: Box<[[u8; SPILL_CLASSES]]>,
+    boxes: Box<[Option<Box<T>>]>,
+    len: usize,
+}
+
+/// Rows start on a cache line. Only their size may be padded, so lane `n` is the `n`-th `T`.
+#[repr(C, align(64))]
+struct Row<T>([T; LANES]);
+
+/// The parts of a hash. Its top sixteen bits are left for choosing a shard.
+#[derive(Clone, Copy)]
+struct Probe(u64);
+
+impl Probe {
+    /// Grows with the low 32 bits, so entries keep their order from one table size to the next.
+    #[inline(always)]
+    fn home(self, groups: usize) -> usize {
+        ((u64::from(self.0 as u32) * groups as u64) >> 32) as usize
+    }
+
+    #[inline(always)]
+    fn tag(self) -> u8 {
+        ((self.0 >> 32) as u8).max(VACANT + 1)
+    }
+
+    /// Where in its group the entry would like to be, which is what a lookup prefetches.
+    #[inline(always)]
+    fn lane(self) -> usize {
+        (self.0 >> 40) as usize % LANES
+    }
+
+    #[inline(always)]
+    fn spill_class(self) -> usize {
+        (self.0 >> 44) as usize % SPILL_CLASSES
+    }
+}
+
+#[inline(always)]
+fn split(slot: Slot) -> (usize, usize) {
+    (slot as usize / LANES, slot as usize % LANES)
+}
+
+#[inline(always)]
+fn join(group: usize, lane: usize) -> Slot {
+    (group * LANES + lane) as Slot
+}
+
+/// Where an entry of `hash` would like to be in a table of `groups`.
+#[inline]
+pub(crate) fn preferred_slot(hash: u64, groups: usize) -> Slot {
+    join(Probe(hash).home(groups), Probe(hash).lane())
+}
+
+impl<T> Table<T> {
+    /// Large entries get a box each, since vacant slots would waste too much.
+    pub(crate) const BOXED: bool = size_of::<T>() > 128;
+    /// Keeps every slot number below `Slot::MAX`.
+    pub(crate) const MOST_GROUPS: usize = Slot::MAX as usize / LANES;
+
+    pub(crate) fn new(groups: usize, has_records: bool) -> Self {
+        let (rows, boxes) = if Self::BOXED { (0, groups * LANES) } else { (groups, 0) };
+        Self {
+            groups: (0..groups).map(|_| Group::default()).collect(),
+            rows: Box::new_uninit_slice(rows),
+            records: (0..if has_records { groups * LANES } else { 0 }).map(|_| None).collect(),
+            spills: vec![[0; SPILL_CLASSES]; groups].into(),
+            boxes: (0..boxes).map(|_| None).collect(),
+            len: 0,
+        }
+    }
+
+    /// The size of each allocation of a table of `groups` groups.
+    pub(crate) fn allocations(groups: usize) -> [usize; 3] {
+        let row = if Self::BOXED { LANES * size_of::<usize>() } else { size_of::<Row<T>>() };
+        [size_of::<Group>(), row, SPILL_CLASSES].map(|each| each.saturating_mul(groups))
+    }
+
+    #[inline]
+    pub(crate) fn len(&self) -> usize {
+        self.len
+    }
+
+    #[inline]
+    pub(crate) fn groups(&self) -> usize {
+        self.groups.len()
+    }
+
+    #[inline(always)]
+    pub(crate) fn find(&self, hash: u64, mut is_it: impl FnMut(&T) -> bool) -> Option<(Slot, &T)> {
+        let probe = Probe(hash);
+        let mut index = probe.home(self.groups());
+        self.prefetch_row(index, probe);
+        for _ in 0..self.groups() {
+            for lane in self.groups[index].matching(probe.tag()) {
+                // SAFETY: the group exists, and the lane's tag equals one that is not `VACANT`.
+                let entry = unsafe { self.entry(index, lane) };
+                if is_it(entry) {
+                    return Some((join(index, lane), entry));
+                }
+            }
+            if self.spills[index][probe.spill_class()] == 0 {
+                break;
+            }
+            index = self.after(index);
+        }
+        None
+    }
+
+    #[inline(always)]
+    fn prefetch_row(&self, index: usize, probe: Probe) {
+        if !self.records.is_empty() {
+            let row = self.records.as_ptr().wrapping_add(index * LANES);
+            return [0, LANES / 2].into_iter().for_each(|lane| prefetch(row.wrapping_add(lane)));
+        }
+        if Self::BOXED {
+            return;
+        }
+        let row = self.rows.as_ptr().wrapping_add(index).cast::<u8>();
+        let (first, lines) = match size_of::<Row<T>>() / LINE {
+            lines @ ..=4 => (0, lines),
+            _ => (probe.lane() * size_of::<T>(), 3),
+        };
+        (0..lines).for_each(|line| prefetch(row.wrapping_add(first + line * LINE)));
+    }
+
+    /// Where an entry of `hash` is, or would be, if that slot was free.
+    #[inline]
+    pub(crate) fn preferred_slot(&self, hash: u64) -> Slot {
+        preferred_slot(hash, self.groups())
+    }
+
+    #[inline]
+    pub(crate) fn prefetch_slot(&self, slot: Slot) {
+        let (index, lane) = split(slot);
+        prefetch(self.groups.as_ptr().wrapping_add(index));
+        match self.records.get(slot as usize) {
+            Some(record) => prefetch(record),
+            None => prefetch(self.rows.as_ptr().wrapping_add(index).cast::<T>().wrapping_add(lane)),
+        }
+    }
+
+    /// An address in one of the table's allocations, if it has any.
+    pub(crate) fn address(&self) -> *const u8 {
+        self.groups.as_ptr().cast()
+    }
+
+    /// Those of the groups and of the rows.
+    pub(crate) fn addresses(&self) -> (usize, usize) {
+        (self.groups.as_ptr().addr(), self.rows.as_ptr().addr())
+    }
+
+    /// How far into the rows `slot` lies.
+    #[inline]
+    pub(crate) fn offset_of(slot: usize) -> usize {
+        (slot / LANES).wrapping_mul(size_of::<Row<T>>()).wrapping_add(slot % LANES * size_of::<T>())
+    }
+
+    #[inline(always)]
+    fn after(&self, index: usize) -> usize {
+        if index + 1 == self.groups() { 0 } else { index + 1 }
+    }
+
+    /// # Safety
+    /// The group must exist, and the lane must be one of its occupied ones.
+    #[inline(always)]
+    unsafe fn entry(&self, index: usize, lane: usize) -> &T {
+        if let Some(anchor) = self.anchor(join(index, lane)) {
+            anchor.prefetch();
+            return &anchor.record().entry;
+        }
+        if Self::BOXED {
+            return self.boxes[index * LANES + lane].as_ref().expect("a tagged slot has a box");
+        }
+        // SAFETY: by the invariant, the row exists and this entry in it is initialised.
+        unsafe { &*self.rows.as_ptr().add(index).cast::<T>().add(lane) }
+    }
+
+    #[inline]
+    fn place(&mut self, index: usize, lane: usize) -> *mut T {
+        self.rows[index].as_mut_ptr().cast::<T>().wrapping_add(lane)
+    }
+
+    /// Panics if `slot` is vacant. The callers' safety rests on this check.
+    #[inline]
+    fn occupied_slot(&self, slot: Slot) -> (usize, usize) {
+        let (index, lane) = split(slot);
+        assert!(self.groups[index].tags[lane] != VACANT, "the slot is vacant");
+        (index, lane)
+    }
+
+    #[inline]
+    pub(crate) fn get(&self, slot: Slot) -> &T {
+        let (index, lane) = self.occupied_slot(slot);
+        // SAFETY: just checked.
+        unsafe { self.entry(index, lane) }
+    }
+
+    #[inline(always)]
+    pub(crate) fn anchor(&self, slot: Slot) -> Option<&Anchor<T>> {
+        self.records.get(slot as usize)?.as_ref()
+    }
+
+    #[inline]
+    pub(crate) fn anchor_mut(&mut self, slot: Slot) -> Option<&mut Anchor<T>> {
+        self.records.get_mut(slot as usize)?.as_mut()
+    }
+
+    /// `None` if the entry is pinned.
+    #[inline]
+    pub(crate) fn get_mut(&mut self, slot: Slot) -> Option<&mut T> {
+        let (index, lane) = self.occupied_slot(slot);
+        if self.anchor(slot).is_some() {
+            return Some(&mut self.anchor_mut(slot)?.box_mut()?.entry);
+        }
+        if Self::BOXED {
+            return self.boxes[slot as usize].as_deref_mut();
+        }
+        // SAFETY: the slot is occupied, so its entry is initialised.
+        Some(unsafe { &mut *self.place(index, lane) })
+    }
+
+    /// The entry's box, if entries have one.
+    pub(crate) fn box_mut(&mut self, slot: Slot) -> Option<&mut Box<T>> {
+        self.boxes.get_mut(slot as usize)?.as_mut()
+    }
+
+    #[inline(always)]
+    pub(crate) fn mark(&self, slot: Slot) -> Mark {
+        let (index, lane) = split(slot);
+        Mark(self.groups[index].marks[lane].load(Relaxed))
+    }
+
+    #[inline(always)]
+    pub(crate) fn set_mark(&self, slot: Slot, mark: Mark) {
+        let (index, lane) = split(slot);
+        self.groups[index].marks[lane].store(mark.0, Relaxed);
+    }
+
+    /// The occupied slots of one group.
+    pub(crate) fn slots_in(&self, index: usize) -> impl Iterator<Item = Slot> + use<T> {
+        self.groups[index].occupied().map(move |lane| join(index, lane))
+    }
+
+    pub(crate) fn slots(&self) -> impl Iterator<Item = Slot> {
+        (0..self.groups()).flat_map(|index| self.slots_in(index))
+    }
+
+    /// The entries from `start` to a position a little further on, with their hashes, and that
+    /// position.
+    pub(crate) fn stretch_from(
+        &self,
+        start: u64,
+        hash: impl Fn(&T) -> u64,
+    ) -> (Vec<(Slot, u64)>, u64) {
+        const HOMES: usize = 2;
+        let (groups, mut index) = (self.groups(), Probe(start).home(self.groups()));
+        let end = match index + HOMES {
+            next if next < groups => (next as u64 * POSITIONS).div_ceil(groups as u64),
+            _ => POSITIONS,
+        };
+        let mut found = Vec::new();
+        for visited in 1..=groups {
+            let hashed = self.slots_in(index).map(|slot| (slot, hash(self.get(slot))));
+            found.extend(hashed.filter(|(_, hash)| (start..end).contains(&(hash % POSITIONS))));
+            if visited >= HOMES && self.spills[index] == [0; SPILL_CLASSES] {
+                break;
+            }
+            index = self.after(index);
+        }
+        (found, end)
+    }
+
+    /// Finds a vacant lane for `hash`, and counts the spills on the way there.
+    #[inline]
+    fn vacancy(&mut self, probe: Probe) -> (usize, usize) {
+        assert!(self.len < self.groups() * LANES, "the table is full");
+        let mut index = probe.home(self.groups());
+        loop {
+            let vacant = self.groups[index].matching(VACANT).0;
+            if vacant != 0 {
+                let further = vacant.rotate_right(probe.lane() as u32).trailing_zeros() as usize;
+                return (index, (probe.lane() + further) % LANES);
+            }
+            let spills = &mut self.spills[index][probe.spill_class()];
+            *spills = spills.saturating_add(1);
+            index = self.after(index);
+        }
+    }
+
+    /// Adds an entry that is not present, to a table that is not full.
+    #[inline(always)]
+    pub(crate) fn insert(&mut self, hash: u64, entry: T) -> Slot {
+        if Self::BOXED {
+            return self.insert_box(hash, Box::new(entry));
+        }
+        let (index, lane) = self.vacancy(Probe(hash));
+        // SAFETY: the place is within the row, and vacant, so nothing is overwritten.
+        unsafe { self.place(index, lane).write(entry) };
+        self.occupy(index, lane, hash)
+    }
+
+    /// [`insert`](Self::insert) for a table that has records.
+    pub(crate) fn insert_record(&mut self, hash: u64, anchor: Anchor<T>) -> Slot {
+        let (index, lane) = self.vacancy(Probe(hash));
+        self.records[index * LANES + lane] = Some(anchor);
+        self.occupy(index, lane, hash)
+    }
+
+    fn insert_box(&mut self, hash: u64, entry: Box<T>) -> Slot {
+        let (index, lane) = self.vacancy(Probe(hash));
+        self.boxes[index * LANES + lane] = Some(entry);
+        self.occupy(index, lane, hash)
+    }
+
+    #[inline]
+    fn occupy(&mut self, index: usize, lane: usize, hash: u64) -> Slot {
+        self.groups[index].tags[lane] = Probe(hash).tag();
+        self.len += 1;
+        join(index, lane)
+    }
+
+    /// Panics if the entry is pinned.
+    #[inline(always)]
+    pub(crate) fn remove(&mut self, slot: Slot, hash: u64) -> T {
+        self.uncount_spills(slot, hash);
+        self.take(slot)
+    }
+
+    pub(crate) fn remove_record(&mut self, slot: Slot) -> Anchor<T> {
+        let hash = self.anchor(slot).expect("the slot has a record").record().hash;
+        self.uncount_spills(slot, hash);
+        self.take_record(slot)
+    }
+
+    /// A wrong `hash` can make other entries unfindable, but does no other harm.
+    #[inline]
+    fn uncount_spills(&mut self, slot: Slot, hash: u64) {
+        let probe = Probe(hash);
+        let mut index = probe.home(self.groups());
+        let (found_in, _) = self.occupied_slot(slot);
+        while index != found_in {
+            let spills = &mut self.spills[index][probe.spill_class()];
+            // A count that reached the top has lost track, and stays there until a rebuild.
+            if *spills != u8::MAX {
+                *spills = spills.saturating_sub(1);
+            }
+            index = self.after(index);
+        }
+    }
+
+    /// Removes an entry without correcting the spill counts, for a table that is being emptied.
+    #[inline(always)]
+    pub(crate) fn take(&mut self, slot: Slot) -> T {
+        if self.anchor(slot).is_some() {
+            return self.take_record(slot).into_entry();
+        }
+        if Self::BOXED {
+            return *self.take_box(slot);
+        }
+        let (index, lane) = self.vacate(slot);
+        // SAFETY: the slot was occupied, and is now marked vacant, so this is the only copy.
+        unsafe { self.place(index, lane).read() }
+    }
+
+    fn take_record(&mut self, slot: Slot) -> Anchor<T> {
+        self.vacate(slot);
+        self.records[slot as usize].take().expect("the slot has a record")
+    }
+
+    fn take_box(&mut self, slot: Slot) -> Box<T> {
+        self.vacate(slot);
+        self.boxes[slot as usize].take().expect("a tagged slot has a box")
+    }
+
+    #[inline]
+    fn vacate(&mut self, slot: Slot) -> (usize, usize) {
+        let (index, lane) = self.occupied_slot(slot);
+        self.groups[index].tags[lane] = VACANT;
+        self.len -= 1;
+        (index, lane)
+    }
+
+    /// Moves everything into `groups` groups, and returns each old slot's new number, or
+    /// `Slot::MAX` for a vacant one. If `hash` panics, nothing has changed.
+    pub(crate) fn rebuild(
+        &mut self,
+        (groups, has_records): (usize, bool),
+        hash: impl Fn(&T) -> u64,
+        disposal: impl Disposal,
+    ) -> Vec<Slot> {
+        let mut hashes = Vec::with_capacity(self.len);
+        self.slots().for_each(|slot| hashes.push(hash(self.get(slot))));
+        let mut old = std::mem::replace(self, Self::new(groups, has_records));
+        let (mut moved, mut hashes) = (vec![Slot::MAX; old.groups() * LANES], hashes.into_iter());
+        for index in 0..old.groups() {
+            for (slot, hash) in old.slots_in(index).zip(&mut hashes) {
+                // A box stays where it is, which may be in the cache's own pages.
+                let new_slot = match Self::BOXED {
+                    _ if old.anchor(slot).is_some() => {
+                        self.insert_record(hash, old.take_record(slot))
+                    }
+                    true => self.insert_box(hash, old.take_box(slot)),
+                    false => self.insert(hash, old.take(slot)),
+                };
+                self.set_mark(new_slot, old.mark(slot));
+                moved[slot as usize] = new_slot;
+            }
+        }
+        // It is empty, so without its groups it still meets the invariant.
+        disposal.dispose(std::mem::take(&mut old.groups));
+        disposal.dispose(std::mem::take(&mut old.rows));
+        moved
+    }
+}
+
+impl<T> Drop for Table<T> {
+    fn drop(&mut self) {
+        if std::mem::needs_drop::<T>() && self.len > 0 {
+            for index in 0..self.groups() {
+                self.slots_in(index).for_each(|slot| drop(self.take(slot)));
+            }
+        }
+    }
+}

@@ -1,0 +1,140 @@
+//! The deadlines of one shard's entries, and finding those that have passed.
+//!
+//! A tree over the table's groups holds a lower bound of the deadlines below each node. Removing an
+//! entry or extending its life leaves the bounds true, so neither touches the tree; a search
+//! corrects the bounds that it finds stale. The memory is by slot, so churn cannot make it grow.
+
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+use super::group::LANES;
+use super::layout::{Layout, Metering, follow};
+use crate::policy::{Disposal, Slot};
+
+/// A time on the cache's clock, in nanoseconds.
+pub(crate) type Time = u64;
+pub(crate) const NEVER: Time = Time::MAX;
+
+/// When an entry expires.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Lease {
+    /// If it is not used again.
+    pub(crate) deadline: Time,
+    /// However often it is used.
+    pub(crate) limit: Time,
+    /// From then on it is due for a refresh.
+    pub(crate) stale: Time,
+}
+
+impl Lease {
+    pub(crate) const ENDLESS: Self = Self { deadline: NEVER, limit: NEVER, stale: NEVER };
+}
+
+#[derive(Default)]
+pub(crate) struct Timers {
+    /// Hits extend these under the shared lock. They guard no other memory, hence Relaxed.
+    deadlines: Box<[AtomicU64]>,
+    /// Empty unless entries expire when idle.
+    limits: Box<[Time]>,
+    /// Empty unless entries are refreshed.
+    stale: Box<[Time]>,
+    /// Node `n` has children `2n` and `2n + 1`. The second half are the leaves, one for each group.
+    bounds: Box<[Time]>,
+}
+
+impl Timers {
+    /// The length of each array.
+    pub(crate) fn lengths(layout: Layout, metering: &Metering) -> [usize; 4] {
+        let slots = if layout.timed { layout.slots() } else { 0 };
+        let [limits, stale] =
+            [metering.idles, metering.refreshes].map(|is_on| slots * usize::from(is_on));
+        [slots, limits, stale, slots / LANES * 2]
+    }
+
+    pub(crate) fn relocate(
+        &mut self,
+        lengths: [usize; 4],
+        moved: &[Slot],
+        disposal: impl Disposal,
+    ) {
+        let [slots, limits, stale, nodes] = lengths;
+        let deadlines = self.deadlines.iter().map(|deadline| deadline.load(Relaxed));
+        let deadlines = follow(deadlines, moved, slots, NEVER);
+        let new = Self {
+            deadlines: deadlines.into_iter().map(AtomicU64::new).collect(),
+            limits: follow(self.limits.iter().copied(), moved, limits, NEVER),
+            stale: follow(self.stale.iter().copied(), moved, stale, NEVER),
+            bounds: vec![NEVER; nodes].into(),
+        };
+        let old = std::mem::replace(self, new);
+        disposal.dispose(old.deadlines);
+        disposal.dispose(old.limits);
+        disposal.dispose(old.stale);
+        (1..nodes).rev().for_each(|node| self.correct(node));
+    }
+
+    #[inline]
+    pub(crate) fn lease(&self, slot: Slot) -> Lease {
+        let deadline = self.deadlines.get(slot as usize).map_or(NEVER, |time| time.load(Relaxed));
+        let limit = self.limits.get(slot as usize).copied().unwrap_or(deadline);
+        Lease { deadline, limit, stale: self.stale.get(slot as usize).copied().unwrap_or(NEVER) }
+    }
+
+    /// Does nothing unless the layout is timed.
+    #[inline]
+    pub(crate) fn set(&mut self, slot: Slot, lease: Lease) {
+        let Some(deadline) = self.deadlines.get_mut(slot as usize) else { return };
+        *deadline.get_mut() = lease.deadline;
+        if let Some(limit) = self.limits.get_mut(slot as usize) {
+            *limit = lease.limit;
+        }
+        if let Some(stale) = self.stale.get_mut(slot as usize) {
+            *stale = lease.stale;
+        }
+        let mut node = self.bounds.len() / 2 + slot as usize / LANES;
+        while node > 0 && self.bounds[node] > lease.deadline {
+            self.bounds[node] = lease.deadline;
+            node /= 2;
+        }
+    }
+
+    pub(crate) fn extend(&self, slot: Slot, until: Time) {
+        self.deadlines[slot as usize].fetch_max(until.min(self.lease(slot).limit), Relaxed);
+    }
+
+    /// No deadline is earlier than this.
+    #[inline]
+    pub(crate) fn earliest(&self) -> Time {
+        self.bounds.get(1).copied().unwrap_or(NEVER)
+    }
+
+    /// A slot whose deadline has passed, if there is one. `now` must be before `NEVER`.
+    pub(crate) fn expired(&mut self, now: Time) -> Option<Slot> {
+        let groups = self.bounds.len() / 2;
+        while self.earliest() <= now {
+            let mut node = 1;
+            while node < groups {
+                node = 2 * node + usize::from(self.bounds[2 * node] > now);
+            }
+            let first = ((node - groups) * LANES) as Slot;
+            let passed = |&slot: &Slot| self.deadlines[slot as usize].load(Relaxed) <= now;
+            if let Some(slot) = (first..first + LANES as Slot).find(passed) {
+                return Some(slot);
+            }
+            while node > 0 {
+                self.correct(node);
+                node /= 2;
+            }
+        }
+        None
+    }
+
+    fn correct(&mut self, node: usize) {
+        self.bounds[node] = match node.checked_sub(self.bounds.len() / 2) {
+            None => self.bounds[2 * node].min(self.bounds[2 * node + 1]),
+            Some(group) => {
+                let deadlines = &self.deadlines[group * LANES..][..LANES];
+                deadlines.iter().map(|time| time.load(Relaxed)).fold(NEVER, Time::min)
+            }
+        };
+    }
+}

@@ -1,0 +1,429 @@
+//! One tick: rounds of reading, planning and applying, until nothing is left to do.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use super::decision::{Decision, Effort};
+use super::purger::Purger;
+use super::reclaim::{self, Reclaim, Situation};
+use super::settings::Settings;
+use super::shared::Shared;
+use super::snapshot::{Missing, Snapshot};
+use crate::allocator::{self, Room};
+use crate::governor::demand::estimate::{Estimate, Estimator, Observation};
+use crate::governor::demand::history::History;
+use crate::governor::demand::law::{self, Bytes, Lines, signed, unsigned};
+use crate::governor::members::elastic::OwnPages;
+use crate::governor::members::interest::TICKS_PER_REFRESH;
+use crate::governor::members::needs::{Needs, total};
+use crate::governor::members::survey::{Eviction, Survey};
+use crate::governor::reserve::ledger::Delivery;
+use crate::governor::sharing::division::Standing;
+use crate::heap::{self, Compactor};
+use crate::memory::{Reading, fork};
+use crate::warning::{Warning, Warnings};
+
+/// Ends a tick whose work keeps renewing itself, such as a manual one on a source that never moves.
+const MOST_ROUNDS: usize = 4096;
+/// With many caches, each is asked for its curve less often, so that a tick stays short.
+const MOST_REFRESHES_PER_TICK: u64 = 32;
+/// A compaction has failed if it closes less than this part of the holes that it set out to.
+const LEAST_COMPACTED: Bytes = 4;
+/// A division stands while the budget moves by less than this part of the noise.
+const STANDING_TOLERANCE: Bytes = 4;
+/// The slabs of dropped caches that are looked at in a tick without pressure.
+const ORPHANS_PER_TICK: usize = 32;
+/// The caches are asked for their warnings in one tick of this many.
+const TICKS_PER_INQUIRY: u64 = 8;
+
+pub(crate) struct Controller {
+    shared: Arc<Shared>,
+    settings: Settings,
+    purger: Purger,
+    estimator: Estimator,
+    has_gate: bool,
+    division: Standing,
+    /// What the last round did, for the next to judge.
+    last: Actions,
+    /// The real bytes evicted so far, and that figure's low over the window, negated.
+    evicted: Bytes,
+    evicted_before: History,
+    /// At most what evictions and compactions have freed since the last purge.
+    unpurged: Bytes,
+    /// The last purges of this tick that seemed to return nothing.
+    futile_purges: u32,
+    /// As of the last inquiry.
+    warnings_of_caches: Vec<Warning>,
+    warnings: Warnings,
+    /// Since when memory has been short with nothing left to give.
+    short_since: Option<Duration>,
+    next_maintenance: Duration,
+    maintenances: u64,
+    ticks: u64,
+    purges: u64,
+    compactions: u64,
+}
+
+#[derive(Default)]
+struct Actions {
+    evictions: Vec<Eviction>,
+    /// The purgeable bytes before a purge.
+    purged: Option<Bytes>,
+    /// The fragmented and compactable bytes before a compaction.
+    compacted: Option<(Bytes, Bytes)>,
+    shut_gate: bool,
+}
+
+/// How a tick left things.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Outlook {
+    /// Memory is moving, or can move without passing the gate.
+    pub(crate) unsettled: bool,
+    /// The bytes between the charge and the gate line.
+    pub(crate) room: u64,
+}
+
+impl Controller {
+    pub(crate) fn new(shared: Arc<Shared>, settings: Settings, purger: Purger) -> Self {
+        Self {
+            has_gate: shared.gate.is_some() && allocator::gate_is_installed(),
+            shared,
+            estimator: Estimator::new(settings.history_window),
+            evicted_before: History::new(settings.history_window),
+            settings,
+            purger,
+            division: Standing::default(),
+            last: Actions::default(),
+            evicted: 0,
+            unpurged: 0,
+            futile_purges: 0,
+            warnings_of_caches: Vec::new(),
+            warnings: Warnings::default(),
+            short_since: None,
+            next_maintenance: Duration::ZERO,
+            maintenances: 0,
+            ticks: 0,
+            purges: 0,
+            compactions: 0,
+        }
+    }
+
+    pub(crate) fn tick(&mut self) -> Outlook {
+        self.ticks += 1;
+        self.futile_purges = 0;
+        self.division = Standing::default();
+        self.estimator.begin_tick();
+        // The gate can call for ticks far more often than housekeeping is worth.
+        let now = self.settings.clock.now();
+        let is_maintained = now >= self.next_maintenance || self.shared.gate.is_none();
+        if is_maintained {
+            self.maintain(now);
+        }
+
+        let mut outlook = Outlook::default();
+        for _ in 0..MOST_ROUNDS {
+            if fork::postponed(|| self.round(&mut outlook)) != Effort::Worked {
+                break;
+            }
+        }
+        if is_maintained && self.has_gate {
+            allocator::review_threads(self.shared.snapshot().memory.limit);
+        }
+        outlook
+    }
+
+    fn maintain(&mut self, now: Duration) {
+        self.next_maintenance = now.saturating_add(self.settings.tick);
+        let roster = &self.shared.roster;
+        let (members, last) = (roster.members(), self.shared.snapshot());
+        self.maintenances += 1;
+        // Curves cost the caches a little, so they are asked for only when there is a contest.
+        let wanted = total(last.caches.iter().map(|cache| cache.max_size));
+        let is_contested = members.len() > 1 && wanted > last.budget;
+        let period = TICKS_PER_REFRESH.max(members.len() as u64 / MOST_REFRESHES_PER_TICK);
+        for (turn, member) in (self.maintenances..).zip(&members) {
+            fork::postponed(|| {
+                roster.call(member, |cache| cache.maintain());
+                if is_contested && turn.is_multiple_of(period) {
+                    roster.refresh(member, now, last.budget / members.len() as u64);
+                }
+            });
+        }
+        fork::postponed(|| heap::release_orphans(ORPHANS_PER_TICK));
+        if self.maintenances % TICKS_PER_INQUIRY == 1 || self.shared.gate.is_none() {
+            self.inquire();
+        }
+    }
+
+    fn inquire(&mut self) {
+        let mut names = Vec::new();
+        fork::postponed(|| self.shared.roster.list_immovable(&mut names));
+        let is_homeless = self.settings.places_values && self.shared.space.is_none();
+        let immovable = names.into_iter().map(|cache| Warning::ImmovableValues { cache });
+        let members = self.shared.roster.members().into_iter();
+        let fruitless = members.filter(|member| member.returns.lock().have_been_poor());
+        let fruitless = fruitless
+            .map(|member| Warning::EvictionsFreeNothing { cache: Arc::clone(&member.name) });
+        self.warnings_of_caches = immovable
+            .chain(fruitless)
+            .chain(is_homeless.then_some(Warning::NoPagesOfTheirOwn))
+            .collect();
+    }
+
+    fn round(&mut self, outlook: &mut Outlook) -> Effort {
+        let shared = Arc::clone(&self.shared);
+        let mut round = shared.gate.map(|gate| (gate, gate.begin_round()));
+        if self.purger.in_flight() == 0 {
+            shared.with_ledger(|ledger| ledger.begin_clear_reading());
+        }
+        let mut survey = Survey::take(&shared.roster);
+
+        let decision = self.read(&mut survey, round.as_ref().map_or(0, |(_, round)| round.held()));
+        let Decision { lines, estimate, promised, .. } = decision;
+        let room = decision.room();
+        let mut grant = |bytes: Option<Bytes>, reserve: Bytes| {
+            let room = bytes.map(|bytes| Room { bytes, reserve });
+            if let Some((gate, round)) = &mut round {
+                gate.grant(round, room.unwrap_or(Room::UNLIMITED));
+            }
+        };
+
+        // Threads may use what room there is while the caches make more.
+        let is_short = decision.is_room_short();
+        if !is_short || decision.spare() > 0 {
+            grant(Some(decision.credit()), lines.reserve());
+        }
+        deliver(shared.with_ledger(|ledger| ledger.settle(room - promised)));
+
+        let effort = self.apply(&survey, &decision);
+
+        if is_short {
+            let credit = decision.credit_when_short(decision.credit(), effort);
+            self.last.shut_gate = self.has_gate && credit.is_some_and(|credit| credit < 0);
+            // A credit that is given in spite of the reading needs no reserve below it.
+            grant(credit, if credit == Some(decision.credit()) { lines.reserve() } else { 0 });
+        }
+        if effort == Effort::Idle {
+            // A busy program always has some slack, which is no reason to refuse it.
+            let slack = estimate.purgeable + estimate.compactable;
+            deliver(shared.with_ledger(|ledger| ledger.settle_all(room - promised, slack)));
+        }
+        outlook.room = unsigned(room);
+        outlook.unsettled |=
+            effort != Effort::Idle || estimate.untouched > 0 || -estimate.fall > lines.noise();
+        self.publish(&survey, decision);
+        effort
+    }
+
+    /// Reads the memory, and works out the budget. `held` is what threads at the gate have allocated.
+    fn read(&mut self, survey: &mut Survey<'_>, held: Bytes) -> Decision {
+        let purging = self.purger.in_flight();
+        let reading = self.settings.read();
+        survey.confirm();
+        let now = self.settings.clock.now();
+        let lines = Lines::new(reading.limit, self.settings.free_ratio);
+        let last = std::mem::take(&mut self.last);
+        self.calibrate(survey, &last.evictions, &reading, lines);
+
+        let cached = signed(survey.cached());
+        let evicted = signed(total(last.evictions.iter().map(|eviction| eviction.real)));
+        let seen = Observation {
+            now,
+            lines,
+            reading: &reading,
+            cached,
+            evicted,
+            purging,
+            heap_is_current: last.evictions.iter().all(|eviction| eviction.measured.is_some()),
+            is_off_heap: last.evictions.iter().any(|eviction| eviction.is_off_heap),
+            held,
+            gate_was_shut: last.shut_gate,
+        };
+        let mut estimate = self.estimator.observe(&seen);
+        for eviction in last.evictions.iter().filter(|eviction| eviction.is_off_heap) {
+            eviction.member.returns.lock().record(
+                signed(eviction.real),
+                estimate.foreign_fall,
+                lines.limit,
+            );
+        }
+        if let Some((fragmented, compactable)) = last.compacted
+            && fragmented - estimate.fragmented < compactable / LEAST_COMPACTED
+        {
+            self.estimator.compaction_failed(estimate.fragmented);
+            estimate.compactable = 0;
+        }
+        if let Some(before) = last.purged {
+            let is_futile = estimate.purgeable >= before && last.is_purge_only();
+            self.futile_purges = if is_futile { self.futile_purges + 1 } else { 0 };
+        }
+
+        // Only a limit that has fallen brings this about, and the program's needs then come first.
+        let minimums_reduced = signed(survey.minimums()) > lines.target;
+        if minimums_reduced {
+            survey.reduce_minimums(unsigned(
+                lines.target - estimate.other.max(0) - estimate.untouched,
+            ));
+        }
+        let needs = survey.needs();
+        let most = lines.target - signed(total(needs.iter().map(Needs::floor)));
+        let used = (estimate.other + estimate.untouched).max(0);
+        let (promised, refusals) = self.shared.with_ledger(|ledger| ledger.review(now, used, most));
+        deliver(refusals);
+        let demand = self.estimator.demand(now, &estimate, promised);
+        let budget = law::budget(lines, demand);
+        Decision {
+            now,
+            reading,
+            lines,
+            estimate,
+            demand,
+            promised,
+            budget,
+            needs,
+            minimums_reduced,
+        }
+    }
+
+    fn calibrate(
+        &mut self,
+        survey: &mut Survey<'_>,
+        evictions: &[Eviction],
+        reading: &Reading,
+        lines: Lines,
+    ) {
+        let before = survey.cached();
+        // If much more was freed than the allocator saw, the values live partly elsewhere.
+        let measured = signed(total(evictions.iter().filter_map(|eviction| eviction.measured)));
+        let on_heap = self.estimator.foreign_fall(reading) <= measured.max(lines.noise());
+        let is_measurable = self.settings.source.freed_by_this_thread().is_some();
+        let process = reading.heap.filter(|_| is_measurable).map_or(u64::MAX, |heap| {
+            let slack = heap.purgeable.saturating_add(heap.fragmented);
+            heap.allocated.max(reading.resident.saturating_sub(slack))
+        });
+        let evictions = if on_heap { evictions } else { &[] };
+        survey.calibrate(evictions, unsigned(lines.slice()), process);
+        self.estimator.correct_cached(signed(survey.cached()) - signed(before), lines);
+    }
+
+    /// Applies the plans for resizing and for reclaiming.
+    fn apply(&mut self, survey: &Survey<'_>, decision: &Decision) -> Effort {
+        let Decision { lines, estimate, promised, .. } = *decision;
+        let charged_before = signed(self.shared.snapshot().memory.charged);
+        let shares = self.division.shares(
+            decision.budget,
+            unsigned(lines.noise() / STANDING_TOLERANCE),
+            &decision.needs,
+        );
+        let source = &*self.settings.source;
+        let measuring = source.freed_by_this_thread().is_some().then_some(source);
+        let resized =
+            survey.resize(shares, unsigned(lines.slice()), unsigned(lines.noise()), measuring);
+        let evicted = signed(total(resized.evictions.iter().map(|eviction| eviction.real)));
+        let evicting = !resized.evictions.is_empty() || resized.unfinished;
+        self.last.evictions = resized.evictions;
+        self.evicted = self.evicted.saturating_add(evicted);
+        self.unpurged += evicted;
+
+        let remedy = reclaim::plan(&Situation {
+            lines,
+            estimate,
+            demand: decision.demand,
+            promised,
+            has_heap_stats: decision.reading.heap.is_some(),
+            evicted,
+            is_off_heap: self.last.evictions.iter().any(|eviction| eviction.is_off_heap),
+            is_unfinished: resized.unfinished,
+            is_holding: self.has_gate && decision.is_room_short(),
+            futile_purges: self.futile_purges,
+        });
+        if let Reclaim::CompactAndPurge(goal) = remedy {
+            self.compact(&estimate, goal);
+        }
+        let compacts = matches!(remedy, Reclaim::CompactAndPurge(_));
+        let (purges, purging) = (remedy != Reclaim::Nothing, self.purger.in_flight() > 0);
+        if (purges || purging) && self.purger.purge(estimate.purgeable + self.unpurged) {
+            (self.last.purged, self.unpurged) = (Some(estimate.purgeable), 0);
+            self.purges += 1;
+        }
+        if evicting || compacts || (purges && !purging) {
+            allocator::report_progress();
+            return Effort::Worked;
+        }
+        if purging && estimate.charged < charged_before {
+            allocator::report_progress();
+        }
+        if purging { Effort::AwaitingPurge } else { Effort::Idle }
+    }
+
+    /// Closes holes in the caches' own pages, and if that does not return `goal`, in jemalloc's.
+    fn compact(&mut self, estimate: &Estimate, goal: Bytes) {
+        let (roster, goal) = (&self.shared.roster, unsigned(goal.min(estimate.compactable)));
+        self.compactions += 1;
+        heap::release_orphans(usize::MAX);
+        if roster.evacuate(goal) > goal / 2 {
+            return;
+        }
+        let mut compactor =
+            Compactor::for_shared_heap(unsigned(estimate.live + estimate.fragmented));
+        for member in roster.members() {
+            roster.call(&member, |cache| cache.compact(&mut compactor));
+        }
+        self.last.compacted = Some((estimate.fragmented, estimate.compactable));
+        self.unpurged += estimate.compactable;
+    }
+
+    fn publish(&mut self, survey: &Survey<'_>, decision: Decision) {
+        let Decision { now, lines, estimate, demand, budget, .. } = decision;
+        let lately_evicted = self.evicted + self.evicted_before.record(now, -self.evicted);
+        self.short_since = decision.is_short().then(|| self.short_since.unwrap_or(now));
+        let short_for = self.short_since.map(|since| now.saturating_sub(since));
+        let pressure = decision.pressure(lately_evicted, short_for);
+        self.warnings
+            .set(self.warnings_of_caches.iter().chain(&decision.reading.warnings).cloned());
+        let waits = self.shared.gate.map(|gate| gate.waits()).unwrap_or_default();
+        let missing = [
+            (!self.has_gate).then_some(Missing::Gate),
+            decision.reading.heap.is_none().then_some(Missing::HeapStats),
+        ];
+        let snapshot = Arc::new(Snapshot {
+            reason: decision.reason(),
+            other_processes: unsigned(decision.other_processes()),
+            memory: decision.reading,
+            target: unsigned(lines.target),
+            live: unsigned(estimate.live),
+            demand: unsigned(estimate.other),
+            peak_demand: unsigned(demand.peak),
+            untouched: unsigned(estimate.untouched),
+            reserved: unsigned(self.shared.with_ledger(|ledger| ledger.total())),
+            budget,
+            caches: survey.snapshots(),
+            pressure,
+            missing: missing.into_iter().flatten().collect(),
+            warnings: self.warnings.current(),
+            ticks: self.ticks,
+            purges: self.purges,
+            compactions: self.compactions,
+            gate_waits: waits.count,
+            gate_wait_time: waits.total,
+            longest_gate_wait: waits.longest,
+            panics: self.shared.roster.panics.load(Relaxed),
+        });
+        let previous = std::mem::replace(&mut *self.shared.snapshot.lock(), Arc::clone(&snapshot));
+        super::telemetry::trace(&previous, &snapshot);
+        self.shared.pressure.set_if(Some(pressure), |old| old.is_some_and(|old| old != pressure));
+    }
+}
+
+impl Actions {
+    fn is_purge_only(&self) -> bool {
+        self.evictions.is_empty() && self.compacted.is_none()
+    }
+}
+
+fn deliver(deliveries: Vec<Delivery>) {
+    for (verdict, result) in deliveries {
+        verdict.set(Some(result));
+    }
+}

@@ -1,0 +1,60 @@
+//! The state that a governor's handles share with whoever runs its ticks.
+
+use std::sync::Arc;
+
+use super::pressure::Pressure;
+use super::settings::Settings;
+use super::snapshot::Snapshot;
+use crate::allocator::Gate;
+use crate::governor::members::roster::Roster;
+use crate::governor::reserve::ledger::Ledger;
+use crate::heap::Space;
+use crate::sync::Section;
+use crate::sync::{Mutex, Watch};
+
+/// Each lock here is a leaf: no other is taken, and no user code runs, while it is held.
+#[derive(Debug)]
+pub(crate) struct Shared {
+    pub(crate) roster: Roster,
+    pub(crate) ledger: Mutex<Ledger>,
+    pub(crate) snapshot: Mutex<Arc<Snapshot>>,
+    /// `None` once the last handle is gone, which is the thread's signal to stop.
+    pub(crate) pressure: Arc<Watch<Option<Pressure>>>,
+    /// A manual governor has none.
+    pub(crate) gate: Option<&'static Gate>,
+    /// Where the caches keep their small values, if not in the shared heap.
+    pub(crate) space: Option<Arc<Space>>,
+}
+
+impl Shared {
+    pub(crate) fn new(settings: &Settings, gate: Option<&'static Gate>) -> Arc<Self> {
+        Arc::new(Self {
+            roster: Roster::default(),
+            ledger: Mutex::new(Ledger::new(settings.history_window)),
+            snapshot: Mutex::new(Arc::new(Snapshot::blank())),
+            pressure: Arc::new(Watch::new(Some(Pressure::Normal))),
+            gate,
+            space: settings.places_values.then(Space::of_process).flatten().cloned(),
+        })
+    }
+
+    pub(crate) fn with_ledger<R>(&self, access: impl FnOnce(&mut Ledger) -> R) -> R {
+        let _section = Section::anonymous();
+        access(&mut self.ledger.lock())
+    }
+
+    pub(crate) fn snapshot(&self) -> Arc<Snapshot> {
+        Arc::clone(&self.snapshot.lock())
+    }
+
+    pub(crate) fn call_governor(&self) {
+        if let Some(gate) = self.gate {
+            gate.call_governor();
+        }
+    }
+
+    /// In a forked child, where a thread that no longer exists may hold any of the locks.
+    pub(crate) fn is_orphaned(&self) -> bool {
+        self.gate.is_some_and(Gate::is_orphaned)
+    }
+}

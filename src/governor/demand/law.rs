@@ -1,0 +1,121 @@
+//! The control law: from a limit and the demand of everything else, the caches' budget.
+//!
+//! Four lines lie below the limit, spaced by the free share:
+//!
+//! ```text
+//! limit
+//!   reserve line every thread that grows waits here
+//!   gate line    threads that grow much wait here
+//!   slack line   the most that live memory and slack which cannot be returned may take
+//!   target       the most that live memory may take
+//! ```
+
+/// Bytes, signed so that differences need no care.
+pub(crate) type Bytes = i64;
+
+// In percent of the free share. The slack line and twice the least that is returned stay under the
+// gate line, and what lies above the reserve line absorbs growth that the gate sees late.
+const SLACK_LINE: Bytes = 36;
+const LEAST_RETURNED: Bytes = 8;
+const GATE_LINE: Bytes = 55;
+const RESERVE: Bytes = 20;
+/// Readings of a steady process differ by about this part of the limit.
+const NOISE_PART: Bytes = 512;
+/// A round evicts this part of the limit and this much at most, so that it takes milliseconds.
+const SLICE_PART: Bytes = 32;
+const LARGEST_SLICE: Bytes = 256 << 20;
+
+/// Keeps sums of figures from overflowing, whatever a source or a cache reports.
+pub(crate) fn signed(bytes: u64) -> Bytes {
+    bytes.min(1 << 56) as Bytes
+}
+
+pub(crate) fn unsigned(bytes: Bytes) -> u64 {
+    bytes.max(0) as u64
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Lines {
+    pub(crate) limit: Bytes,
+    pub(crate) target: Bytes,
+}
+
+impl Lines {
+    pub(crate) fn new(limit: u64, free_ratio: f64) -> Self {
+        let limit = signed(limit);
+        Self { limit, target: (limit as f64 * (1.0 - free_ratio)) as Bytes }
+    }
+
+    fn of_free_share(self, percent: Bytes) -> Bytes {
+        (self.limit - self.target) * percent / 100
+    }
+
+    /// The slack that may sit above the target without costing the caches anything.
+    pub(crate) fn allowance(self) -> Bytes {
+        self.of_free_share(SLACK_LINE)
+    }
+
+    /// Less slack than this is not worth a purge, or a compaction.
+    pub(crate) fn worth_returning(self) -> Bytes {
+        self.of_free_share(LEAST_RETURNED).max(self.noise())
+    }
+
+    pub(crate) fn gate(self) -> Bytes {
+        self.target + self.of_free_share(GATE_LINE)
+    }
+
+    /// How far above the gate line the threads that grow least may go.
+    pub(crate) fn reserve(self) -> Bytes {
+        self.of_free_share(RESERVE)
+    }
+
+    /// Changes smaller than this are ignored, so that a steady load gives a steady capacity.
+    pub(crate) fn noise(self) -> Bytes {
+        self.limit / NOISE_PART
+    }
+
+    /// The most that is evicted between two readings.
+    pub(crate) fn slice(self) -> Bytes {
+        (self.limit / SLICE_PART).clamp(1, LARGEST_SLICE)
+    }
+}
+
+/// What is not cache.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Demand {
+    /// The peak of live memory over the history window.
+    pub(crate) peak: Bytes,
+    /// Live memory now, with what is allocated or reserved and about to be touched.
+    pub(crate) imminent: Bytes,
+    /// Slack that neither a purge nor compaction returns. Only more eviction can.
+    pub(crate) stranded: Bytes,
+}
+
+/// The real bytes that the caches may hold together.
+pub(crate) fn budget(lines: Lines, demand: Demand) -> u64 {
+    let pressing = demand.imminent + (demand.stranded - lines.allowance()).max(0);
+    unsigned(lines.target - demand.peak.max(pressing).max(0))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn budget_of(peak: Bytes, imminent: Bytes, stranded: Bytes) -> u64 {
+        budget(Lines::new(1000, 0.25), Demand { peak, imminent, stranded })
+    }
+
+    #[test]
+    fn the_budget_is_the_target_less_the_larger_demand() {
+        assert_eq!(budget_of(300, 100, 0), 450);
+        assert_eq!(budget_of(100, 300, 0), 450);
+        assert_eq!(budget_of(900, 0, 0), 0);
+        assert_eq!(budget_of(-50, -50, 0), 750);
+    }
+
+    #[test]
+    fn stranded_slack_costs_only_beyond_the_allowance() {
+        assert_eq!(budget_of(100, 100, 90), 650);
+        assert_eq!(budget_of(100, 100, 120), 620);
+    }
+}

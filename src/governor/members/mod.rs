@@ -1,0 +1,11 @@
+//! The registered caches, and what they really hold.
+
+pub(super) mod curve;
+pub(super) mod elastic;
+pub(super) mod interest;
+pub(super) mod needs;
+mod resizing;
+pub(super) mod returns;
+pub(super) mod roster;
+pub(super) mod scale;
+pub(super) mod survey;

@@ -1,0 +1,36 @@
+//! Whether a cache's evictions bring memory back, for those that the allocator does not see.
+
+use crate::governor::demand::law::Bytes;
+
+/// Evictions are judged once they add up to this part of the limit.
+const PART_TO_JUDGE: Bytes = 16;
+/// Getting back less than this part of what was evicted counts as nothing.
+const POOR: Bytes = 4;
+
+#[derive(Debug, Default)]
+pub(crate) struct Returns {
+    evicted: Bytes,
+    returned: Bytes,
+    is_off_heap: bool,
+    have_been_poor: bool,
+}
+
+impl Returns {
+    pub(crate) fn record(&mut self, evicted: Bytes, returned: Bytes, limit: Bytes) {
+        self.evicted += evicted;
+        self.returned += returned;
+        if self.evicted > limit / PART_TO_JUDGE {
+            self.have_been_poor |= self.returned < self.evicted / POOR;
+            (self.evicted, self.returned, self.is_off_heap) = (0, 0, true);
+        }
+    }
+
+    /// Whether much has been evicted that the allocator did not see.
+    pub(crate) fn is_off_heap(&self) -> bool {
+        self.is_off_heap
+    }
+
+    pub(crate) fn have_been_poor(&self) -> bool {
+        self.have_been_poor
+    }
+}

@@ -1,0 +1,209 @@
+//! What the caches hold at one moment, and resizing them from there.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+
+use super::interest::is_usable_factor;
+use super::needs::{Needs, total};
+use super::resizing::{self, Position, Step};
+use super::roster::{Member, Roster};
+use super::scale::Scale;
+use crate::memory::MemorySource;
+
+pub(crate) struct Survey<'a> {
+    roster: &'a Roster,
+    seats: Vec<Seat>,
+}
+
+struct Seat {
+    member: Arc<Member>,
+    /// In bytes as the cache counts them.
+    reported: Needs,
+    scale: Scale,
+}
+
+/// One cache in a [`Snapshot`](crate::Snapshot). Sizes are in bytes as the cache counts them.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct CacheSnapshot {
+    /// The name it was given.
+    pub name: Arc<str>,
+    /// What it may hold.
+    pub budget: u64,
+    /// What it holds.
+    pub usage: u64,
+    /// The part of that which it cannot give back.
+    pub pinned_usage: u64,
+    /// Its lower bound.
+    pub min_size: u64,
+    /// Its upper bound.
+    pub max_size: u64,
+    /// The governor's estimate of the real bytes behind [`usage`](Self::usage). The two differ when
+    /// the weigher is far off.
+    pub real_usage: u64,
+}
+
+/// What one resize freed.
+pub(crate) struct Eviction {
+    pub(crate) member: Arc<Member>,
+    claimed: u64,
+    /// As the allocator counted it, if it can.
+    pub(crate) measured: Option<u64>,
+    /// The best guess at the real bytes.
+    pub(crate) real: u64,
+    /// The allocator could have counted it, and saw next to nothing freed.
+    pub(crate) is_off_heap: bool,
+}
+
+/// The outcome of [`Survey::resize`].
+#[derive(Default)]
+pub(crate) struct Resized {
+    pub(crate) evictions: Vec<Eviction>,
+    /// Some cache is still above its share, and giving way.
+    pub(crate) unfinished: bool,
+}
+
+impl Seat {
+    fn need(&self) -> Needs {
+        let Needs { min, max, pinned, usage, refused, weight, .. } = self.reported;
+        let [min, max, pinned, usage, refused] =
+            [min, max, pinned, usage, refused].map(|b| self.scale.real(b));
+        let benefit = self.member.interest.lock().benefit(self.scale.factor());
+        Needs { min, max, pinned, usage, refused, weight, benefit }
+    }
+
+    fn real_usage(&self) -> u64 {
+        self.scale.real(self.reported.usage)
+    }
+}
+
+impl<'a> Survey<'a> {
+    pub(crate) fn take(roster: &'a Roster) -> Self {
+        let seats = roster.members().into_iter().filter_map(|member| {
+            let reported = roster.call(&member, |cache| {
+                let (max, usage) = (cache.max_size(), cache.usage());
+                let (min, pinned) = (cache.min_size().min(max), cache.pinned_usage().min(usage));
+                let weight = cache.weight().filter(|&weight| is_usable_factor(weight));
+                Needs {
+                    min,
+                    max,
+                    pinned,
+                    usage,
+                    refused: cache.refused_size(),
+                    weight,
+                    benefit: None,
+                }
+            })?;
+            member.min_size.store(reported.min, Relaxed);
+            let scale = *member.scale.lock();
+            Some(Seat { member, reported, scale })
+        });
+        Self { roster, seats: seats.collect() }
+    }
+
+    /// Looks again after a reading, and keeps the larger usage. Either may be the one that the
+    /// reading saw, and too small a figure would be remembered as demand for a whole window.
+    pub(crate) fn confirm(&mut self) {
+        for seat in &mut self.seats {
+            let usage = self.roster.call(&seat.member, |cache| cache.usage());
+            seat.reported.usage = seat.reported.usage.max(usage.unwrap_or(0));
+        }
+    }
+
+    pub(crate) fn needs(&self) -> Vec<Needs> {
+        self.seats.iter().map(Seat::need).collect()
+    }
+
+    /// The sum of the minimums, as the caches count them.
+    pub(crate) fn minimums(&self) -> u64 {
+        total(self.seats.iter().map(|seat| seat.reported.min))
+    }
+
+    /// Scales the minimums down alike, until they add up to `budget`.
+    pub(crate) fn reduce_minimums(&mut self, budget: u64) {
+        let minimums = u128::from(self.minimums().max(budget).max(1));
+        for Needs { min, .. } in self.seats.iter_mut().map(|seat| &mut seat.reported) {
+            *min = (u128::from(*min) * u128::from(budget) / minimums) as u64;
+        }
+    }
+
+    /// The real bytes in all caches.
+    pub(crate) fn cached(&self) -> u64 {
+        total(self.seats.iter().map(|seat| seat.real_usage()))
+    }
+
+    /// Corrects each cache's scale from `evictions`, and from the size of the whole process.
+    pub(crate) fn calibrate(&mut self, evictions: &[Eviction], memory: u64, process: u64) {
+        for Eviction { member, claimed, measured, .. } in evictions {
+            member.scale.lock().learn(*claimed, measured.unwrap_or(0), memory);
+        }
+        for seat in &mut self.seats {
+            let mut scale = seat.member.scale.lock();
+            // A charge may have no memory behind it yet.
+            scale.bound(seat.reported.usage.saturating_sub(seat.reported.pinned), process);
+            seat.scale = *scale;
+        }
+    }
+
+    /// Carries out the [plan](resizing::plan) for `shares`. `source` measures what is freed.
+    pub(crate) fn resize(
+        &self,
+        shares: &[u64],
+        slice: u64,
+        noise: u64,
+        source: Option<&dyn MemorySource>,
+    ) -> Resized {
+        let positions = Vec::from_iter(self.seats.iter().map(|seat| Position {
+            reported: &seat.reported,
+            scale: seat.scale,
+            capacity: seat.member.capacity.load(Relaxed),
+            is_untried: source.is_some()
+                && !seat.scale.is_measured()
+                && !seat.member.returns.lock().is_off_heap(),
+        }));
+        let mut resized = Resized::default();
+        for Step { cache, capacity, goal } in resizing::plan(&positions, shares, slice, noise) {
+            let eviction = self.resize_one(&self.seats[cache], capacity, source);
+            let has_moved = eviction.is_some() || capacity < positions[cache].capacity;
+            resized.unfinished |= capacity > goal && has_moved;
+            resized.evictions.extend(eviction);
+        }
+        resized
+    }
+
+    fn resize_one(
+        &self,
+        seat: &Seat,
+        capacity: u64,
+        source: Option<&dyn MemorySource>,
+    ) -> Option<Eviction> {
+        let freed = || source?.freed_by_this_thread();
+        let usage = || self.roster.call(&seat.member, |cache| cache.usage());
+        seat.member.capacity.store(capacity, Relaxed);
+        let cut = || self.roster.call(&seat.member, |cache| cache.own_pages()?.bytes_cut())?;
+        let (usage_before, cut_before, freed_before) = (usage()?, cut(), freed());
+        self.roster.call(&seat.member, |cache| cache.resize(capacity));
+        let measured = freed()
+            .zip(freed_before)
+            .map(|(after, before)| u64::try_from(after.wrapping_sub(before)).unwrap_or(0));
+        let (higher, lower) = cut().zip(cut_before).or_else(|| Some((usage_before, usage()?)))?;
+        let claimed = higher.checked_sub(lower).filter(|&bytes| bytes > 0)?;
+        let is_off_heap = measured.is_some_and(|freed| !Scale::is_telling(claimed, freed));
+        let measured = measured.filter(|_| !is_off_heap);
+        let real = measured.unwrap_or(seat.scale.real(claimed));
+        Some(Eviction { member: Arc::clone(&seat.member), claimed, measured, real, is_off_heap })
+    }
+
+    pub(crate) fn snapshots(&self) -> Vec<CacheSnapshot> {
+        let snapshot = |seat: &Seat| CacheSnapshot {
+            name: Arc::clone(&seat.member.name),
+            budget: seat.member.capacity.load(Relaxed),
+            usage: seat.reported.usage,
+            pinned_usage: seat.reported.pinned,
+            min_size: seat.member.min_size(),
+            max_size: seat.reported.max,
+            real_usage: seat.real_usage(),
+        };
+        self.seats.iter().map(snapshot).collect()
+    }
+}

@@ -1,0 +1,176 @@
+//! The book of reservations.
+//!
+//! Nothing ties an allocation to the reservation that it was made under. So while reservations
+//! stand, growth in the program's memory is taken to be their use, up to their total. If that
+//! guess is wrong, the gate still covers the real allocation when it comes.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::refusal::ReserveError;
+use crate::governor::demand::history::History;
+use crate::governor::demand::law::{Bytes, signed, unsigned};
+use crate::sync::Watch;
+
+pub(crate) type Verdict = Watch<Option<Result<(), ReserveError>>>;
+
+#[derive(Debug)]
+pub(crate) struct Ledger {
+    /// The bytes of granted reservations and of accepted requests.
+    total: Bytes,
+    /// The program's demand apart from the reservations, while there are any.
+    base: Option<Bytes>,
+    /// The same, if all demand beyond the reservations has come to stay. That is assumed only when
+    /// another is made, since work often overshoots its reservation for a moment.
+    grown_base: Option<Bytes>,
+    recent_totals: History,
+    requests: Vec<Request>,
+    /// The largest request that [`Ledger::try_grant`] turned away for now.
+    wished: Bytes,
+    /// What could be reserved, and what without waiting, when `total` was `total_at_review`.
+    reservable: Bytes,
+    ready: Bytes,
+    total_at_review: Bytes,
+}
+
+#[derive(Debug)]
+struct Request {
+    bytes: Bytes,
+    accepted: bool,
+    /// A clear reading has begun since it was made, which shows all that its caller had freed.
+    precedes_reading: bool,
+    verdict: Arc<Verdict>,
+}
+
+/// A verdict to deliver once the ledger's lock is released.
+pub(crate) type Delivery = (Arc<Verdict>, Result<(), ReserveError>);
+
+impl Ledger {
+    pub(crate) fn new(window: Duration) -> Self {
+        Self {
+            total: 0,
+            base: None,
+            grown_base: None,
+            recent_totals: History::new(window),
+            requests: Vec::new(),
+            wished: 0,
+            reservable: 0,
+            ready: 0,
+            total_at_review: 0,
+        }
+    }
+
+    pub(crate) fn total(&self) -> Bytes {
+        self.total
+    }
+
+    pub(crate) fn request(&mut self, bytes: u64) -> Arc<Verdict> {
+        let verdict = Arc::new(Watch::new(None));
+        let (bytes, accepted, precedes_reading) = (signed(bytes), false, false);
+        self.requests.push(Request { bytes, accepted, precedes_reading, verdict: verdict.clone() });
+        verdict
+    }
+
+    /// Takes back a request that is still open, and returns whether there was one.
+    pub(crate) fn withdraw(&mut self, verdict: &Arc<Verdict>) -> bool {
+        let place = self.requests.iter().position(|open| Arc::ptr_eq(&open.verdict, verdict));
+        let request = place.map(|place| self.requests.remove(place));
+        self.total -= request.as_ref().filter(|open| open.accepted).map_or(0, |open| open.bytes);
+        request.is_some()
+    }
+
+    pub(crate) fn release(&mut self, bytes: u64) {
+        self.total -= signed(bytes);
+    }
+
+    /// Grants from the figures of the last review, or refuses.
+    pub(crate) fn try_grant(&mut self, requested: u64) -> Result<(), ReserveError> {
+        let (bytes, since) = (signed(requested), self.total - self.total_at_review);
+        if bytes > 0 && bytes > self.reservable - since {
+            let available = unsigned(self.reservable - since);
+            return Err(ReserveError::TooLarge { requested, available });
+        }
+        // Released memory may not have reached the kernel yet, so it makes nothing ready.
+        let ready = self.ready - since.max(0);
+        if bytes > 0 && bytes > ready {
+            self.wished = self.wished.max(bytes);
+            return Err(ReserveError::NotReady { requested, ready: unsigned(ready) });
+        }
+        (self.total, self.base) = (self.total + bytes, self.grown_base);
+        Ok(())
+    }
+
+    /// Call this before a reading that no purge overlaps.
+    pub(crate) fn begin_clear_reading(&mut self) {
+        self.requests.iter_mut().for_each(|request| request.precedes_reading = true);
+    }
+
+    /// Accepts or refuses each new request, before anything is evicted for it. `demand` is the
+    /// program's, and `most` is what it could be with every cache at its floor. Returns the bytes
+    /// to keep free on top of `demand`, and the refusals.
+    pub(crate) fn review(
+        &mut self,
+        now: Duration,
+        demand: Bytes,
+        most: Bytes,
+    ) -> (Bytes, Vec<Delivery>) {
+        // A guard may be dropped a moment before its memory, which must not end up in the base.
+        let lately = self.recent_totals.record(now, self.total);
+        let mut base = self.base.map_or(demand, |base| base.min(demand));
+        let grown_base = base.max(demand - lately);
+        let mut refusals = Vec::new();
+        self.requests.retain_mut(|request| {
+            let available = most - demand.max(grown_base + self.total);
+            if !request.accepted && request.bytes <= available {
+                (request.accepted, base) = (true, grown_base);
+                self.total += request.bytes;
+            }
+            let is_refused = !request.accepted && request.precedes_reading;
+            if is_refused {
+                let (requested, available) = (unsigned(request.bytes), unsigned(available));
+                let refusal = ReserveError::TooLarge { requested, available };
+                refusals.push((Arc::clone(&request.verdict), Err(refusal)));
+            }
+            !is_refused
+        });
+        (self.base, self.grown_base) = (self.total > 0).then_some((base, grown_base)).unzip();
+        let promised = (base + self.total - demand).max(0);
+        (self.reservable, self.total_at_review) = (most - demand - promised, self.total);
+        (promised + std::mem::take(&mut self.wished), refusals)
+    }
+
+    /// Grants the accepted requests that `room` covers. `room` is what the kernel's charge leaves
+    /// with every promise kept.
+    pub(crate) fn settle(&mut self, room: Bytes) -> Vec<Delivery> {
+        self.ready = room;
+        self.answer(room, false)
+    }
+
+    /// Answers them all, since nothing more can be freed. They may count on `slack` as well.
+    pub(crate) fn settle_all(&mut self, room: Bytes, slack: Bytes) -> Vec<Delivery> {
+        self.answer(room + slack, true)
+    }
+
+    fn answer(&mut self, room: Bytes, finished: bool) -> Vec<Delivery> {
+        let waiting: Bytes = self.requests.iter().filter(|r| r.accepted).map(|r| r.bytes).sum();
+        let mut room = room + waiting;
+        let mut deliveries = Vec::new();
+        self.requests.retain(|request| {
+            let verdict = if !request.accepted {
+                return true;
+            } else if request.bytes <= room {
+                room -= request.bytes;
+                Ok(())
+            } else if finished {
+                self.total -= request.bytes;
+                let (requested, available) = (unsigned(request.bytes), unsigned(room));
+                Err(ReserveError::TooLarge { requested, available })
+            } else {
+                return true;
+            };
+            deliveries.push((Arc::clone(&request.verdict), verdict));
+            false
+        });
+        deliveries
+    }
+}

@@ -1,0 +1,168 @@
+//! Stretches in which a thread holds one of the library's locks.
+//!
+//! They guard against re-entry, and put off what must not happen under a lock: dropping a value,
+//! and waiting for memory.
+
+use std::cell::{Cell, RefCell};
+use std::marker::PhantomData;
+use std::sync::OnceLock;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+
+use super::per_thread;
+
+const OUTSIDE: usize = 0;
+const ANONYMOUS: usize = 1;
+/// The sections around the innermost are remembered as far as they fit.
+const MOST_OUTER: usize = 8;
+
+// What a thread must do on leaving its outermost section.
+const WAIT: u8 = 1;
+const RUN_DEFERRED: u8 = 2;
+
+/// How a thread waits for memory, which only the allocator knows.
+pub(crate) struct Waits {
+    pub(crate) on_entering: fn(),
+    pub(crate) on_leaving: fn(),
+}
+
+static WAITS: OnceLock<Waits> = OnceLock::new();
+/// It is only a hint to call [`Waits::on_entering`].
+static MUST_WAIT_ON_ENTERING: AtomicBool = AtomicBool::new(false);
+
+struct Sections {
+    /// The name of the innermost [`Section`].
+    innermost: Cell<usize>,
+    outer: [Cell<usize>; MOST_OUTER],
+    depth: Cell<usize>,
+    duties: Cell<u8>,
+}
+
+per_thread! {
+    static SECTIONS: Sections = Sections {
+        innermost: Cell::new(OUTSIDE),
+        outer: [const { Cell::new(OUTSIDE) }; MOST_OUTER],
+        depth: Cell::new(0),
+        duties: Cell::new(0),
+    };
+}
+
+thread_local! {
+    static DEFERRED: RefCell<Vec<Box<dyn FnOnce()>>> = const { RefCell::new(Vec::new()) };
+}
+
+/// A stretch in which this thread holds a lock that the governor may need, and so must not wait at
+/// the gate. It waits at the end instead. Declare the section before the lock's guard.
+pub(crate) struct Section {
+    outer: usize,
+    not_send: PhantomData<*const ()>,
+}
+
+impl Section {
+    /// One under which user code may run. `name` tells which lock it is, and is above 1.
+    #[inline(always)]
+    pub(crate) fn named(name: usize) -> Self {
+        let outer = SECTIONS.with(|sections| sections.innermost.get());
+        if outer != OUTSIDE {
+            nest(outer);
+        } else if name != ANONYMOUS && MUST_WAIT_ON_ENTERING.load(Relaxed) {
+            wait(|waits| waits.on_entering);
+        }
+        SECTIONS.with(|sections| sections.innermost.set(name));
+        Self { outer, not_send: PhantomData }
+    }
+
+    pub(crate) fn anonymous() -> Self {
+        Self::named(ANONYMOUS)
+    }
+
+    #[inline(always)]
+    pub(crate) fn is_nested(&self) -> bool {
+        self.outer != OUTSIDE
+    }
+
+    /// Whether this thread is in any section.
+    #[inline]
+    pub(crate) fn is_entered() -> bool {
+        SECTIONS.with(|sections| sections.innermost.get() != OUTSIDE)
+    }
+
+    /// Whether this thread is in two or more.
+    pub(crate) fn is_entered_twice() -> bool {
+        SECTIONS.with(|sections| sections.depth.get() > 0)
+    }
+
+    /// The names of the sections around the innermost.
+    pub(crate) fn names_around() -> impl Iterator<Item = usize> + Clone {
+        let (outer, depth) = SECTIONS
+            .with(|sections| (sections.outer.each_ref().map(Cell::get), sections.depth.get()));
+        outer.into_iter().take(depth).filter(|&name| name != ANONYMOUS)
+    }
+
+    /// Has this thread wait once it has left all its sections.
+    pub(crate) fn wait_on_leaving() {
+        add_duty(WAIT);
+    }
+
+    /// Says whether every thread should wait before it enters a named section.
+    pub(crate) fn wait_on_entering(must_wait: bool) {
+        MUST_WAIT_ON_ENTERING.store(must_wait, Relaxed);
+    }
+
+    pub(crate) fn set_waits(waits: Waits) {
+        WAITS.get_or_init(|| waits);
+    }
+
+    /// Runs `work` once this thread has left all its sections. It must be in one.
+    pub(crate) fn defer(work: impl FnOnce() + 'static) {
+        // A thread that is ending has no list any more, and dropping `work` here could deadlock.
+        let mut work = std::mem::ManuallyDrop::new(Some(work));
+        let _ = DEFERRED.try_with(|deferred| {
+            deferred.borrow_mut().extend(work.take().map(|work| Box::new(work) as Box<_>));
+            add_duty(RUN_DEFERRED);
+        });
+    }
+}
+
+#[cold]
+fn wait(pick: fn(&Waits) -> fn()) {
+    WAITS.get().inspect(|waits| pick(waits)());
+}
+
+fn add_duty(duty: u8) {
+    SECTIONS.with(|sections| sections.duties.set(sections.duties.get() | duty));
+}
+
+#[cold]
+fn nest(outer: usize) {
+    SECTIONS.with(|sections| {
+        let depth = sections.depth.replace(sections.depth.get() + 1);
+        sections.outer.get(depth).inspect(|place| place.set(outer));
+    });
+}
+
+impl Drop for Section {
+    #[inline(always)]
+    fn drop(&mut self) {
+        let duties = SECTIONS.with(|sections| {
+            sections.innermost.set(self.outer);
+            sections.duties.get()
+        });
+        if duties != 0 || self.outer != OUTSIDE {
+            leave_slowly(self.outer);
+        }
+    }
+}
+
+#[cold]
+fn leave_slowly(outer: usize) {
+    if outer != OUTSIDE {
+        return SECTIONS.with(|sections| sections.depth.set(sections.depth.get() - 1));
+    }
+    let duties = SECTIONS.with(|sections| sections.duties.take());
+    if duties & WAIT != 0 {
+        wait(|waits| waits.on_leaving);
+    }
+    if duties & RUN_DEFERRED != 0 {
+        DEFERRED.take().into_iter().for_each(|work| work());
+    }
+}
