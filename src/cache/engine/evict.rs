@@ -110,6 +110,7 @@ pub(crate) fn make_room<K: Hash, V, S: BuildHasher>(
             return Admission::Admitted;
         };
         let freed = took_expired(shard, gone)
+            || (lacks_tables(shard) && take_table(shard, gone))
             || (is_sparse(shard) && take_cold_entry(shard, short.0, gone))
             || (is_below_average(shard) && take_donation(shard, short, gone))
             || shard.evict_one(RemovalCause::Capacity, gone);
@@ -155,6 +156,28 @@ fn is_below_average<K: Hash, V, S: BuildHasher>(shard: &LockedShard<'_, K, V, S>
 fn is_sparse<K: Hash, V, S: BuildHasher>(shard: &LockedShard<'_, K, V, S>) -> bool {
     (1..=MOST_SHARD_BITS_SEARCHED).contains(&shard.core.shard_bits)
         && average_len(shard) < FEW_ENTRIES
+}
+
+/// Whether this shard is empty, in a cache that is too small for every shard to have a table.
+#[inline]
+fn lacks_tables<K: Hash, V, S: BuildHasher>(shard: &LockedShard<'_, K, V, S>) -> bool {
+    shard.storage.len() == 0 && share(shard, Unit::Bytes) < shard.core.least_table_bytes[0]
+}
+
+/// Evicts from the shard with the fewest entries, whose table is the cheapest to free.
+#[cold]
+fn take_table<K: Hash, V, S: BuildHasher>(
+    shard: &mut LockedShard<'_, K, V, S>,
+    gone: &mut Departures<'_, K, V>,
+) -> bool {
+    let core = shard.core;
+    let lens = (0..core.shards.len()).map(|index| (core.size_hint(index).entries, index));
+    let emptiest = lens.filter(|&(len, index)| len > 0 && index != shard.index).min();
+    emptiest.and_then(|(_, index)| LockedShard::try_new(core, index)).is_some_and(|mut donor| {
+        let gave = donor.evict_some((Unit::Bytes, 1), DONATION, RemovalCause::Capacity, gone);
+        shard.take_surplus(&mut donor);
+        gave
+    })
 }
 
 /// Evicts as if all shards were one, and returns whether it found an entry that is not in use.

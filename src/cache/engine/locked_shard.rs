@@ -29,7 +29,7 @@ const MOST_ENTRIES_SEARCHED: usize = 256;
 
 /// Exclusive access to one shard.
 ///
-/// Unlocked, a shard has paid the budget exactly its cost. LockedShard, it pays before it grows, and
+/// Unlocked, a shard has paid the budget exactly its cost. Locked, it pays before it grows, and
 /// keeps what it frees for its own use. Unlocking settles the difference, also after a panic.
 pub(crate) struct LockedShard<'a, K, V, S> {
     pub(crate) core: &'a Core<K, V, S>,

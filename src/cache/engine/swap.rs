@@ -1,7 +1,7 @@
 //! The usual insert into a full cache: a new key takes the place of a victim of the same size.
 //!
 //! The shard's cost stays as it is, so nothing is paid, settled or published. Every other case is
-//! left to [`LockedShard::store`](super::locked_shard::LockedShard::store), which would do the same for this one.
+//! left to [`store`](super::write::store), which would do the same for this one.
 
 use std::hash::{BuildHasher, Hash};
 
