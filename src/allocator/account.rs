@@ -18,6 +18,8 @@ const INSTALMENT: usize = 128 << 10;
 /// Growth that a block up to this size causes is paid for with the thread's next allocation. The
 /// common case then has nothing to do after jemalloc returns.
 const LARGEST_PAID_LATER: usize = 4 << 10;
+/// About what a new thread's stack, its cache and its part of an arena take. No hook reports those.
+const THREAD_START: u64 = 128 << 10;
 const NEVER: u64 = 0;
 
 /// Counts the governor's calls for every thread to look at its arena and its cache again.
@@ -32,6 +34,7 @@ struct Account {
     debt: Cell<usize>,
     counts_requests: Cell<bool>,
     appetite: Cell<Appetite>,
+    has_started: Cell<bool>,
     is_governor: Cell<bool>,
 }
 
@@ -43,6 +46,7 @@ per_thread! {
         debt: Cell::new(0),
         counts_requests: Cell::new(false),
         appetite: Cell::new(Appetite::NONE),
+        has_started: Cell::new(false),
         is_governor: Cell::new(false),
     };
 }
@@ -78,6 +82,21 @@ pub(super) fn note_growth(bytes: usize) {
         }
         account.debt.set(earlier.saturating_add(bytes));
     });
+}
+
+/// Has a new thread pay before jemalloc sets it up, since thousands may start together.
+#[inline]
+pub(super) fn start() {
+    if !ACCOUNT.with(|account| account.has_started.replace(true)) {
+        pay_for_starting();
+    }
+}
+
+#[cold]
+fn pay_for_starting() {
+    if let Some(gate) = current_gate().filter(|_| !is_governor() && !Section::is_entered()) {
+        gate.admit(THREAD_START, &Cell::new(Appetite::NONE));
+    }
 }
 
 /// Makes sure that this thread's growth is seen and its cache is bounded. Returns whether its last

@@ -99,6 +99,7 @@ unsafe fn grow_large(block: *mut u8, old: Layout, new_size: usize) -> *mut u8 {
 /// As for [`GlobalAlloc::alloc`].
 #[inline(never)]
 unsafe fn alloc_and_pay(layout: Layout) -> *mut u8 {
+    account::start();
     let Some(block) = heap::is_routed().then(|| heap::allocate(layout)).flatten() else {
         // SAFETY: the caller's guarantees are the ones that `Jemalloc` asks for.
         return paid_for(unsafe { Jemalloc.alloc(layout) }, layout.size());
@@ -139,6 +140,7 @@ unsafe fn dealloc_slowly(block: *mut u8, layout: Layout) {
             return heap::free(block, layout);
         }
         // A thread that only frees fills its cache too.
+        account::start();
         account::review();
         Jemalloc.dealloc(block, layout);
     }

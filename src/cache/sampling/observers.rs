@@ -30,6 +30,8 @@ const RACE_DIVISOR: f64 = 64.0;
 const RACE_BEGINS: f64 = 1.0 / 32.0;
 /// The shadows follow the cache's size after this many inserts into one shard, or sampled events.
 const FOLLOW_EVERY: u64 = 1024;
+/// Lookups stop being sampled once a ring has taken this many quarters with no write between.
+const QUARTERS_UNTIL_PAUSE: u64 = 32;
 
 /// With fewer entries than this, the mean entry of the whole cache is mostly its empty tables.
 const TYPICAL_ENTRIES_PER_SHARD: f64 = 64.0;
@@ -46,6 +48,8 @@ pub(crate) struct Observers {
     shadowed_below: AtomicU64,
     tuning: AtomicU16,
     has_curve: AtomicBool,
+    /// No writer has replayed the rings since a reader last went round its own.
+    is_unread: AtomicBool,
     has_simulations: AtomicBool,
     lookups_lock: bool,
     rings: OnceLock<Box<[Ring]>>,
@@ -110,6 +114,7 @@ impl Observers {
             shadowed_below: 0.into(),
             tuning: Tuning::default().pack().into(),
             has_curve: half_life.is_some().into(),
+            is_unread: false.into(),
             has_simulations: false.into(),
             lookups_lock,
             rings: OnceLock::new(),
@@ -205,6 +210,11 @@ impl Observers {
         let stripe = cache.own_stripe();
         let is_due = rings[stripe].push(event.pack(), event.kind == EventKind::Hit);
         let is_lookup = matches!(event.kind, EventKind::Hit | EventKind::Miss);
+        if !is_lookup {
+            self.resume_sampling();
+        } else if is_due && rings[stripe].quarters_since(0).is_multiple_of(QUARTERS_UNTIL_PAUSE) {
+            self.pause_sampling_if_unread();
+        }
         if (!is_lookup || (is_due && self.has_curve.load(Relaxed)))
             && let Some(mut shadows) = self.shadows.try_lock()
         {
@@ -215,6 +225,25 @@ impl Observers {
             if shadows.replayed >= FOLLOW_EVERY {
                 self.follow(cache, &mut shadows);
             }
+        }
+    }
+
+    /// Only writers replay the race, so in a cache that is only read the samples would be lost.
+    #[cold]
+    fn pause_sampling_if_unread(&self) {
+        let _simulations = self.simulations.read();
+        let is_wanted =
+            self.lookups_lock || self.has_curve.load(Relaxed) || self.has_simulations.load(Relaxed);
+        if !is_wanted && self.is_unread.swap(true, Relaxed) {
+            self.detour_below.store(0, Relaxed);
+        }
+    }
+
+    #[inline]
+    fn resume_sampling(&self) {
+        if self.is_unread.load(Relaxed) || self.detour_below.load(Relaxed) == 0 {
+            self.is_unread.store(false, Relaxed);
+            self.set_thresholds(&self.simulations.read());
         }
     }
 
@@ -327,6 +356,7 @@ impl Observers {
             shadows.curve.get_or_insert_with(start).fair_share =
                 fair_share.min(cache.figures().max_size);
             self.has_curve.store(true, Relaxed);
+            self.resume_sampling();
         }
         self.replay(shadows);
         self.follow(cache, shadows);
