@@ -76,7 +76,7 @@ struct Options {
     #[arg(long, default_value = "")]
     only: String,
     /// The folder of public traces
-    #[arg(long, env = "BELLOWS_TRACES", default_value = "../shared/traces")]
+    #[arg(long, env = "BELLOWS_TRACES", default_value = "traces")]
     traces: PathBuf,
     /// A folder to draw charts in
     #[arg(long)]

@@ -12,11 +12,12 @@ pub mod values;
 #[path = "../../examples/squeeze/workload.rs"]
 pub mod workload;
 
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::process::Command;
 use std::time::{Duration, Instant};
 
 use bellows_cache::{Cache, Policy};
+use tikv_jemalloc_ctl::thread::{allocatedp, deallocatedp};
 
 pub const KIB: u64 = 1 << 10;
 pub const MIB: u64 = 1 << 20;
@@ -37,15 +38,30 @@ pub fn in_child_with(environment: &[(&str, &str)], test: impl FnOnce()) {
         .args([&name, "--exact", "--nocapture"])
         .env(MARKER, "1")
         .env_remove("BELLOWS_LIMIT")
-        .envs(environment.iter().map(|&(name, value)| match name {
+        .envs(environment.iter().flat_map(|&(name, value)| match name {
             // jemalloc drops its prefix when it serves C as well.
-            "_RJEM_MALLOC_CONF" if cfg!(feature = "c_malloc") => ("MALLOC_CONF", value),
-            _ => (name, value),
+            "_RJEM_MALLOC_CONF" => [(name, value), ("MALLOC_CONF", value)],
+            _ => [(name, value); 2],
         }))
         .output()
         .unwrap();
     let [out, err] = [&output.stdout, &output.stderr].map(|text| String::from_utf8_lossy(text));
     assert!(output.status.success() && out.contains("1 passed"), "{}\n{out}{err}", output.status);
+}
+
+/// What this thread has allocated and freed so far.
+pub fn counters() -> (u64, u64) {
+    // SAFETY: the counters are this thread's, and are read at once.
+    #[allow(unsafe_code)]
+    unsafe {
+        (allocatedp::read().unwrap().get(), deallocatedp::read().unwrap().get())
+    }
+}
+
+pub fn held_by<T>(make: impl FnOnce() -> T) -> (T, u64) {
+    let before = counters();
+    let (made, after) = (make(), counters());
+    (made, (after.0 - before.0) - (after.1 - before.1))
 }
 
 /// Waits for `condition`. The deadline only turns a hang into a failure.
@@ -64,11 +80,10 @@ pub fn assert_limit_held(limit: u64) {
     assert!(peak < limit, "peak RSS was {} MiB of {} MiB", peak / MIB, limit / MIB);
 }
 
-/// A public trace from `BELLOWS_TRACES` or `../shared/traces`, or `None` with a message.
+/// A public trace from `BELLOWS_TRACES`, or `None` with a message.
 pub fn shared_trace(name: &str) -> Option<Vec<trace::Request>> {
-    let required = std::env::var_os("BELLOWS_TRACES").map(PathBuf::from);
-    let beside = Path::new(env!("CARGO_MANIFEST_DIR")).join("../shared/traces");
-    let Some(folder) = required.or(beside.is_dir().then_some(beside)) else {
+    let folder = std::env::var_os("BELLOWS_TRACES").map(PathBuf::from);
+    let Some(folder) = folder else {
         // Straight to the descriptor, since the harness hides `eprintln!` from a passing test.
         let message = format!("skipped: no trace folder for {name}; set BELLOWS_TRACES\n");
         std::io::Write::write_all(&mut std::io::stderr(), message.as_bytes()).unwrap();

@@ -4,10 +4,10 @@
 mod common;
 
 mod deployments;
-mod gate;
 mod growth;
 mod hard_cases;
 mod own_pages;
+mod shared_heap;
 mod squeeze;
 
 #[global_allocator]

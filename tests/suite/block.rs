@@ -255,7 +255,6 @@ fn a_block_read_in_the_middle_of_its_removal_does_not_stay() {
     assert!(!is_cached(handle.wait(), 0));
 }
 
-#[cfg(feature = "lz4")]
 mod compressed {
     use bellows_cache::block::{CompressedTier, Decompressor};
     use rand::{Rng, SeedableRng, rngs::SmallRng};

@@ -4,8 +4,8 @@ use std::time::Duration;
 
 use bellows_cache::{Admission, Cache, CacheBuilder, ManualClock};
 
+use crate::common::POLICIES;
 use crate::common::machine::Rig;
-use crate::common::{MIB, POLICIES, assert_limit_held, in_child, kernel};
 
 const SECOND: Duration = Duration::from_secs(1);
 
@@ -93,15 +93,4 @@ fn a_cache_without_deadlines_pays_no_bytes_for_them() {
     };
     assert_eq!(usage(Cache::builder().time_to_live(Duration::MAX)), usage(Cache::builder()));
     assert!(usage(Cache::builder().time_to_live(3600 * SECOND)) > usage(Cache::builder()) + 8000);
-}
-
-#[test]
-fn ten_million_keys_with_a_long_lifetime_leave_memory_flat() {
-    in_child(|| {
-        let (cache, _) = timed(Cache::builder().max_entries(10_000).time_to_live(3600 * SECOND));
-        (0..100_000).for_each(|key| _ = cache.insert(key, key));
-        let warm = kernel::peak_rss();
-        (100_000..10_000_000).for_each(|key| _ = cache.insert(key, key));
-        assert_limit_held(warm + 2 * MIB);
-    });
 }

@@ -3,25 +3,10 @@
 use std::collections::{BTreeMap, HashMap, VecDeque};
 use std::sync::Arc;
 
-use crate::common::{MIB, POLICIES};
 use bellows_cache::{Cache, Policy, Weigh};
 use bytes::Bytes;
-use tikv_jemalloc_ctl::thread::{allocatedp, deallocatedp};
 
-/// What this thread has allocated and freed so far.
-fn counters() -> (u64, u64) {
-    // SAFETY: the counters are this thread's, and are read at once.
-    #[allow(unsafe_code)]
-    unsafe {
-        (allocatedp::read().unwrap().get(), deallocatedp::read().unwrap().get())
-    }
-}
-
-pub fn held_by<T>(make: impl FnOnce() -> T) -> (T, u64) {
-    let before = counters();
-    let (made, after) = (make(), counters());
-    (made, (after.0 - before.0) - (after.1 - before.1))
-}
+use crate::common::{MIB, POLICIES, counters, held_by};
 
 #[test]
 fn standard_types_weigh_what_they_allocate() {

@@ -6,7 +6,7 @@ use bellows_cache::{ByClone, Cache, Policy, Weigh};
 use serde_json::{Value, json};
 
 use crate::common::MIB;
-use crate::real_bytes::held_by;
+use crate::common::held_by;
 
 /// Stands for another crate's `Copy` type, such as a `Uuid`.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]

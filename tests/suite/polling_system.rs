@@ -1,5 +1,6 @@
 //! With no gate the governor polls: here under the system's allocator.
 
+#[path = "../common/mod.rs"]
 mod common;
 
 use bellows_cache::Missing;

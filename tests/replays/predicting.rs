@@ -7,8 +7,8 @@ use bellows_cache::page::PageCache;
 use bellows_cache::{Cache, ManualClock, Policy, SimCache};
 use rand::{Rng, SeedableRng, rngs::SmallRng};
 
+use crate::common::held_by;
 use crate::common::{KIB, MIB, POLICIES};
-use crate::real_bytes::held_by;
 
 /// Skewed lookups that fill on a miss, with a few removals.
 fn workload(cache: &Cache<u64, u64>) {

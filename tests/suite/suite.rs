@@ -1,13 +1,13 @@
-//! The integration tests that run under `Allocator`. One binary builds far faster than many.
+//! The tests of the public interface that run under `Allocator`.
 
 #[path = "../common/mod.rs"]
 mod common;
 
-mod adaptive;
 mod block;
 mod block_sharing;
 mod cache;
 mod expiry;
+mod gate;
 mod governor;
 mod hot_entries;
 mod lifetimes;
@@ -16,13 +16,9 @@ mod loading;
 mod nesting;
 mod page;
 mod pins;
-mod pools;
-mod predicting;
 mod real_bytes;
 mod reservations;
-#[cfg(feature = "serde")]
 mod settings;
-mod traces;
 mod updates;
 mod user_code;
 mod waiting;

@@ -1,7 +1,5 @@
 //! The limit in a program that keeps small objects of its own, judged by the kernel's peak RSS.
 
-mod common;
-
 use std::time::Duration;
 
 use bellows_cache::{Cache, Governor, Weigh};
@@ -86,6 +84,3 @@ fn rows_move_behind_a_weigher_that_says_how() {
         assert!(share >= 0.75, "it kept {share:.2} of what fits");
     });
 }
-
-#[global_allocator]
-static ALLOC: bellows_cache::Allocator = bellows_cache::Allocator::new();
