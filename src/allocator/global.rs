@@ -36,8 +36,9 @@ pub(super) fn current_gate() -> Option<&'static Gate> {
 
 /// jemalloc, with a gate that holds a burst of allocations while the caches make room for it.
 ///
-/// The gate never fails an allocation. A thread waits at it only if it takes new pages from the
-/// kernel, and only while the [`Governor`](crate::Governor) is freeing memory for them. With no
+/// The gate never fails an allocation. A thread waits at it if it takes new pages from the kernel,
+/// as a new thread does for its stack, and only while the [`Governor`](crate::Governor) is freeing
+/// memory for them. If even the last reserve has been used up, calls to a cache wait too. With no
 /// governor running, nobody waits.
 ///
 /// ```

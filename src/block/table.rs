@@ -38,19 +38,19 @@ impl TableOptions {
         Self::default()
     }
 
-    /// Whether they go in the cache. By default they do not: the table holds them for as long as it
-    /// is open. Partitions go through the cache either way.
+    /// Whether the index, filter and dictionary go in the cache. By default the table holds them
+    /// for as long as it is open. Partitions go through the cache either way.
     pub fn cache_index_and_filter_blocks(self, on: bool) -> Self {
         Self { cache_metadata: on, ..self }
     }
 
-    /// Whether those in the cache, partitions included, have high priority. They do by default.
+    /// Whether such blocks have high priority in the cache, partitions too. They do by default.
     pub fn cache_index_and_filter_blocks_with_high_priority(self, on: bool) -> Self {
         Self { high_priority: on, ..self }
     }
 
-    /// Whether a table at level 0 pins them all, partitions included, while it is open. It is off by
-    /// default. It needs [`cache_index_and_filter_blocks`](Self::cache_index_and_filter_blocks).
+    /// Whether a table at level 0 pins all such blocks and partitions while it is open. It is off
+    /// by default, and needs [`cache_index_and_filter_blocks`](Self::cache_index_and_filter_blocks).
     pub fn pin_l0_filter_and_index_blocks_in_cache(self, on: bool) -> Self {
         Self { pin_level_zero: on, ..self }
     }

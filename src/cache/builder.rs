@@ -76,8 +76,9 @@ impl<K, V, S, W> CacheBuilder<K, V, S, W> {
         self
     }
 
-    /// Gives the cache a fixed share of its pool's or governor's budget, in place of one by
-    /// benefit. Each cache without a weight counts as 1. What it leaves unused goes to the others.
+    /// Gives the cache a fixed share of its pool's or governor's budget, in place of a share that
+    /// follows its gain in hits. The share is its weight over the sum of all weights, in which a
+    /// cache without one counts as 1. What it leaves unused goes to the others.
     pub fn weight(mut self, weight: f64) -> Self {
         self.options.weight = Some(weight);
         self
@@ -219,7 +220,7 @@ impl<K, V, S, W> CacheBuilder<K, V, S, W> {
         Self { lifetime: Some(Box::new(lifetime)), ..self }
     }
 
-    /// The clock on which entries expire, and its curve forgets.
+    /// The clock by which entries expire, and by which the miss-ratio curve forgets old requests.
     pub fn clock(mut self, clock: impl Clock) -> Self {
         self.options.clock = SharedClock::new(clock);
         self
@@ -227,8 +228,8 @@ impl<K, V, S, W> CacheBuilder<K, V, S, W> {
 
     /// Calls `listener` exactly once for each admitted value when it leaves, for whatever cause.
     ///
-    /// It runs on the thread that removed the value, which may be the governor's, before that
-    /// operation returns and with no lock held. Calls for one key from different threads can arrive
+    /// It runs on the thread that removed the value, which may be one of the governor's, before
+    /// that operation returns and with no lock held. Calls for one key from different threads can arrive
     /// out of order. To use the cache from it, give it a [`WeakCache`](crate::WeakCache). If calls
     /// nest more than eight deep in that way, the inner ones are put off until an outer one ends.
     ///

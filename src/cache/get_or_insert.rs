@@ -19,8 +19,9 @@ impl<K: Hash + Eq, V: Clone, S: BuildHasher> Cache<K, V, S> {
     /// loader's caller alone and is not stored. [`entry`](Self::entry) has more forms.
     ///
     /// `load` runs with no lock held, and may use the cache for other keys. A caller whose wait
-    /// could never end loads for itself instead, as when two loaders need each other's keys. So
-    /// does one blocked thread after 10 s of waiting, or after half a second if it is rayon's.
+    /// could never end loads for itself instead, as when two loaders need each other's keys. The
+    /// cache cannot see every such wait. So if a load has taken 10 s, one of the threads that wait
+    /// for it starts its own loader too. A rayon worker does so after half a second.
     ///
     /// ```
     /// let squares = bellows_cache::Cache::new(1000);
@@ -45,8 +46,9 @@ impl<K: Hash + Eq, V: Clone, S: BuildHasher> Cache<K, V, S> {
     /// ```
     ///
     /// # Errors
-    /// This caller's own loader's. It is not cached, and each waiter then tries in turn. To have
-    /// them share it, use [`Entry::or_try_insert_with`](crate::Entry::or_try_insert_with).
+    /// The error of this caller's own loader. It is not cached, and the callers that were waiting
+    /// then run their loaders in turn. To have them share the error, use
+    /// [`Entry::or_try_insert_with`](crate::Entry::or_try_insert_with).
     pub fn try_get_or_insert_with<E>(
         &self,
         key: K,

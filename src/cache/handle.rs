@@ -40,9 +40,9 @@ use crate::governor::{MissRatioCurve, Registration};
 ///
 /// # Code that runs under a lock
 /// A key's `Hash` and `Eq`, a value's `Clone`, and closures that are shown a cached value run under
-/// a shard's lock, and should be quick. So do the weigher and `Weigh::compact` for a value from
-/// [`compute`](Self::compute). Loaders, listeners and destructors run with no lock held. A panic in
-/// any of these leaves the cache usable.
+/// a shard's lock, and should be quick. So do the weigher and the `lifetime` function for a value
+/// from [`compute`](Self::compute), and `Weigh::compact` always runs under a lock. Loaders,
+/// listeners and destructors run with no lock held. A panic in any of these leaves the cache usable.
 ///
 /// The closure of [`read`](Self::read) may read any cache, this one included. Any other use of the
 /// same cache from under its lock panics. Changing another cache from there works, unless closures
@@ -347,8 +347,8 @@ impl<K, V, S> Cache<K, V, S> {
 
     /// The bytes held: keys, values, the allocator's rounding and the cache's tables.
     ///
-    /// It is above the [`capacity`](Self::capacity) only while a cut is being carried out, or
-    /// when pins and external charges alone exceed it.
+    /// It is above the [`capacity`](Self::capacity) only while the cache evicts down to a lower one,
+    /// or when pins and external charges alone exceed it.
     #[doc(alias = "weighted_size")]
     pub fn usage(&self) -> u64 {
         self.core.budget.used(Unit::Bytes)

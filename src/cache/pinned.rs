@@ -87,7 +87,8 @@ impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
     ///
     /// The first pin of an entry locks its shard, and moves the entry to an allocation of its own.
     /// After that, under [`Adaptive`](crate::Policy::Adaptive) and [`Clock`](crate::Policy::Clock),
-    /// taking and dropping a handle locks nothing and allocates nothing.
+    /// taking a handle costs a lookup and allocates nothing. Dropping one takes a lock only if it
+    /// is the last of an entry that was removed, or was due for eviction, while it was held.
     ///
     /// ```
     /// let pages = bellows_cache::Cache::new(1);

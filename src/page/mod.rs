@@ -1,7 +1,7 @@
 //! A userspace page cache for files and object storage, with ClickHouse's features.
 //!
-//! Objects are cached in blocks. A miss fetches the missing blocks that follow it in the same
-//! request, and readers that miss one block together fetch it once.
+//! Objects are cached in blocks. When a `Reader` or an `AsyncReader` misses, it fetches the missing
+//! blocks that follow in the same request. Readers that miss one block together fetch it once.
 //!
 //! ```
 //! use std::io::Read;

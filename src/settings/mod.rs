@@ -1,4 +1,4 @@
-//! Settings from a file, in any format that `serde` reads.
+//! The common settings from a file, in any format that `serde` reads.
 //!
 //! Each field is the builder method of the same name, and one that is left out changes nothing. A
 //! size is a number of bytes or text such as `"512MiB"` or `"1.5 GB"`. A duration is text such as

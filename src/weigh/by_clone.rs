@@ -39,9 +39,10 @@ static CAN_MEASURE: LazyLock<bool> = LazyLock::new(jemalloc::is_global_allocator
 ///
 /// The global allocator must be [`Allocator`](crate::Allocator) or jemalloc, and the clone must be
 /// deep. Building a cache fails under another allocator, or if `T` names an `Arc`, an `Rc` or
-/// `Bytes`. What a type shares out of sight cannot move. A cache learns its size from the values
-/// that it drops, and adds the average to those that come later. Until the first of those, a value
-/// whose clone allocates nothing is charged 1 KiB.
+/// `Bytes`. If a type keeps an `Arc` in a private field, its clone does not show that part, and the
+/// part cannot move. A cache then measures what its evictions free, and adds the average difference
+/// to the weight of later values. Until it has measured one, a value whose clone allocates nothing
+/// is charged 1 KiB.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 #[repr(transparent)]
 pub struct ByClone<T>(pub T);

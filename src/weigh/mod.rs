@@ -54,7 +54,7 @@ use crate::memory::allocation_size;
 )]
 pub trait Weigh {
     /// The heap bytes that this value owns, without `size_of::<Self>()`. Round each allocation with
-    /// [`allocation_size`](crate::allocation_size). It is asked once, at insertion.
+    /// [`allocation_size`](crate::allocation_size). An entry keeps the size that it had when stored.
     fn heap_size(&self) -> u64;
 
     /// Reallocates the parts that `compactor` says should move, and changes nothing else. Usually

@@ -123,6 +123,25 @@ fn a_slow_reader_in_the_donor_does_not_stop_another_shard() {
 }
 
 #[test]
+fn an_insert_that_needs_the_room_of_a_nested_reader_is_no_deadlock() {
+    let cache = &Cache::<u64, u64>::builder().max_entries(1).shard_bits(1).build().unwrap();
+    cache.insert(0, 0);
+    // Some of these keys are in the other shard, whose only donor is the one being read.
+    for key in 1..8 {
+        let present = cache.iter().next().unwrap().0;
+        let outcome = thread::scope(|scope| {
+            let read_beside_an_insert = |_: &u64| {
+                let insert = scope.spawn(move || cache.insert(key, key));
+                (0..2000).for_each(|_| (cache.get(&key), thread::yield_now()).1);
+                insert
+            };
+            cache.read(&present, read_beside_an_insert).unwrap().join().unwrap()
+        });
+        assert_eq!((cache.len(), cache.contains_key(&key)), (1, outcome.is_admitted()));
+    }
+}
+
+#[test]
 fn a_pin_that_is_dropped_inside_a_closure_gives_its_room_back() {
     let cache = Cache::<u64, Vec<u8>>::builder().max_size(MIB).shard_bits(0).build().unwrap();
     cache.insert(0, Vec::new());

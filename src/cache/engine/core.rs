@@ -51,7 +51,8 @@ pub(crate) struct Core<K, V, S> {
     pub(crate) bytes_cut: AtomicU64,
     /// Lookups must lock their shard, for the policy's sake or for injection.
     pub(crate) lookups_lock: bool,
-    /// No fixed pool counts its inserts, no priority pool takes them, and its entries are not boxed.
+    /// No fixed pool counts its inserts, no priority pool or second tier takes them, and its entries
+    /// are not boxed.
     pub(crate) allows_swaps: bool,
     pub(crate) budget: Budget,
     /// What each shard could give up, as of its last unlock. Only hints for choosing a donor.
@@ -116,6 +117,7 @@ impl<K, V, S> Core<K, V, S> {
             lookups_lock,
             allows_swaps: fixed_pool.is_none()
                 && metering.policy.pools.low_ratio == 0.0
+                && hooks.extras.demotion.is_none()
                 && !Table::<(K, V)>::BOXED,
             observers: Observers::new(metering.policy, lookups_lock, curve_half_life),
             refused: 0.into(),

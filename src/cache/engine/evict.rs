@@ -1,8 +1,8 @@
 //! Making room for one more entry.
 //!
 //! Hashing sends each shard an equal share of the new keys, so shards with as many entries keep them
-//! equally long, whatever their sizes. A shard therefore evicts its own entries unless it has fewer
-//! than the average, and then the shard with most gives way.
+//! equally long, whatever their sizes. A shard therefore evicts its own entries unless it has less
+//! than 7/8 of the average, and then the shard with most gives way.
 //!
 //! All this happens under the first shard's lock, so an insert is atomic. A second shard
 //! is only ever tried, never waited for, so there is no lock order to get wrong.
@@ -14,7 +14,6 @@ use super::departures::Departures;
 use super::expiry;
 use super::locked_shard::LockedShard;
 use crate::cache::shard::cost::{Cost, Unit};
-use crate::cache::shard::deadlock::Access;
 use crate::cache::shard::layout::Layout;
 use crate::cache::shard::stats::{Admission, RemovalCause};
 use crate::cache::shard::storage::Terms;
@@ -118,8 +117,8 @@ pub(crate) fn make_room<K: Hash, V, S: BuildHasher>(
             // Other inserts hold the rest. Letting go of ours lets one of us through.
             shard.release_if_empty();
             shard.settle();
-            // Whoever holds the other shards may be waiting for a lock of our caller's.
-            if backoff.has_waited_a_second() && Access::held().next().is_some() {
+            // Whoever holds the other shards may be waiting for this one, or for one of our caller's.
+            if backoff.has_waited_a_second() {
                 return Admission::NoRoom;
             }
             backoff.snooze();

@@ -64,7 +64,7 @@ impl InsertOptions {
     }
 }
 
-/// An entry on its way in, hashed and weighed before any lock is taken.
+/// An entry on its way in, already hashed and weighed.
 pub(crate) struct Incoming<K, V> {
     /// It stays here until it has a slot, so a rejected one is dropped outside the lock.
     pub(crate) entry: Option<(K, V)>,

@@ -1,4 +1,4 @@
-//! Reader-writer locks whose readers write only memory of their own.
+//! Reader-writer locks whose readers usually write only memory of their own.
 //!
 //! An ordinary lock makes every reader write its word, so that line bounces between cores. Here a
 //! reader instead announces itself in a *stripe*, a cache line that in practice only its thread
@@ -197,14 +197,19 @@ impl<T> ShardLocks<T> {
         tally: Tally,
         read: impl FnOnce(&T) -> Option<R>,
     ) -> Option<R> {
-        let _latch = match Access::held().next() {
-            None => shard.latch.read(),
-            Some(_) => shard.urgently(|| shard.latch.try_read()),
-        };
-        let own = STRIPE.with(Cell::get);
-        // Release: a later reader in this stripe takes no latch, and gets the last write from here.
-        shard.word(own).fetch_or(bit(own), Release);
-        // SAFETY: writers hold the latch exclusively.
+        // A reader that is in the shard already has no need to hold writers off a second time.
+        let is_inside = Access::held().any(|held| held == Access::shared(shard.address()));
+        let _latch = (!is_inside).then(|| {
+            let latch = match Access::held().next() {
+                None => shard.latch.read(),
+                Some(_) => shard.urgently(|| shard.latch.try_read()),
+            };
+            let own = STRIPE.with(Cell::get);
+            // Release: a later reader in this stripe takes no latch, and gets the last write from here.
+            shard.word(own).fetch_or(bit(own), Release);
+            latch
+        });
+        // SAFETY: writers hold the latch exclusively, and wait for the read that is around this one.
         let found = shard.value.with(|value| read(unsafe { &*value }));
         if tally == Tally::Counted {
             self.count(found.is_some());

@@ -11,7 +11,8 @@ pub enum Pressure {
     /// The caches are growing or steady. Full caches are normal.
     #[default]
     Normal,
-    /// The caches gave memory back within the last history window, and have more to give.
+    /// The caches gave back much memory within the last history window, and have more to give.
+    /// Much is more than 1/32 of the limit, or more than 256 MiB.
     Elevated,
     /// The caches are at their minimums and memory is still short. Shed load. If other
     /// processes hold what is missing, they first get a second to give way.

@@ -16,7 +16,7 @@ pub struct Snapshot {
     pub memory: Reading,
     /// The limit less its free share, which live memory is held to.
     pub target: u64,
-    /// What is charged, less the slack that a purge or compaction could return.
+    /// What is charged, less the memory that has been freed but not yet returned to the kernel.
     pub live: u64,
     /// What is charged beyond this process's resident set: other processes under the same limit,
     /// and the kernel's memory for all of them.

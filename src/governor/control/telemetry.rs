@@ -49,6 +49,9 @@ pub(crate) fn trace(before: &Snapshot, now: &Snapshot) {
     for fallback in memory.fallbacks.iter().filter(|new| !before.memory.fallbacks.contains(new)) {
         tracing::warn!(%fallback, "cannot read a memory figure");
     }
+    for missing in now.missing.iter().filter(|new| !before.missing.contains(new)) {
+        tracing::warn!(%missing, "the memory limit may not hold");
+    }
     let resized = !now.caches.iter().map(|c| c.budget).eq(before.caches.iter().map(|c| c.budget));
     if resized || *reason != before.reason {
         tracing::debug!(budget, demand, charged, %reason, "cache budget");

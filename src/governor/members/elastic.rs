@@ -8,8 +8,9 @@ use crate::heap::Compactor;
 /// Something that holds memory it can give back: a cache, a buffer pool, a free list.
 ///
 /// [`Cache`](crate::Cache) is governed through this trait, and anything else can be too, with
-/// [`Governor::register`](crate::Governor::register). The methods are called from the governor's
-/// thread with no lock held, often, and should be quick. A panic in one is caught and counted.
+/// [`Governor::register`](crate::Governor::register). The methods are called often and with no lock
+/// held, mostly from the governor's thread, and should be quick. A panic on that thread is caught
+/// and counted.
 ///
 /// ```
 /// use std::sync::{Arc, Mutex};

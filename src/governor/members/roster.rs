@@ -13,6 +13,7 @@ use super::needs::total;
 use super::returns::Returns;
 use super::scale::Scale;
 use crate::Error;
+use crate::allocator::is_governor;
 use crate::sync::Section;
 use crate::sync::{Condvar, Mutex, per_thread};
 
@@ -102,8 +103,8 @@ impl Roster {
         self.with_members(|members| members.retain(|other| !Arc::ptr_eq(other, member)));
         let mut link = member.link.lock();
         let cache = link.cache.take();
-        // From inside a call, the wait could be for ourselves.
-        let mut give_up = CALL_DEPTH.with(Cell::get) > 0;
+        // From inside a call, or on a thread that helps with one, the wait could be for ourselves.
+        let mut give_up = CALL_DEPTH.with(Cell::get) > 0 || is_governor();
         while link.calls > 0 && !give_up {
             (link, give_up) = member.idle.wait_for(link, LONGEST_FAREWELL);
         }

@@ -118,7 +118,8 @@ impl CachedStore {
         Self { path_rule: Some(Arc::new(rule)), ..self }
     }
 
-    /// How reads through this handle use the cache. A passive clone, say, shares all its blocks.
+    /// Sets how reads through this handle use the cache. Clones share their blocks, so one clone
+    /// can be passive while another fills the cache.
     #[must_use]
     pub fn reader_options(self, options: ReaderOptions) -> Self {
         Self { options, ..self }
