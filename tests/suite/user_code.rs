@@ -12,7 +12,8 @@ use bellows_cache::{Cache, Governor, MemorySource, Reading, Weigh};
 use crate::common::machine::{Balloon, Machine};
 use crate::common::{MIB, POLICIES, assert_limit_held, eventually, in_child};
 
-const LIMIT: u64 = 128 * MIB;
+/// It leaves room for the test's own code, of which more than 20 MiB can be resident.
+const LIMIT: u64 = 256 * MIB;
 
 /// A value of 256 KiB that runs a function when it is dropped.
 struct Hooked(Vec<u8>, fn());
@@ -35,11 +36,10 @@ static CACHE: OnceLock<Cache<u64, Hooked>> = OnceLock::new();
 fn squeeze_with(hook: fn(), around_burst: fn(&dyn Fn())) -> Governor {
     let governor = Governor::builder().limit(LIMIT).start().unwrap();
     let cache = CACHE.get_or_init(|| Cache::builder().governor(&governor).build().unwrap());
-    (0..360).for_each(|key| _ = cache.insert(key, Hooked(vec![1; 256 << 10], hook)));
-    around_burst(&|| drop(black_box(vec![1u8; 70 << 20])));
-    eventually("the cache shrinks", || cache.len() < 360);
-    // The burst left it under a third. The test's own code can take a sixth of this small limit.
-    eventually("the cache may regrow", || cache.capacity() > LIMIT / 2);
+    (0..640).for_each(|key| _ = cache.insert(key, Hooked(vec![1; 256 << 10], hook)));
+    around_burst(&|| drop(black_box(vec![1u8; 140 << 20])));
+    eventually("the cache shrinks", || cache.len() < 640);
+    eventually("the cache may regrow", || cache.capacity() > LIMIT / 10 * 7);
     governor
 }
 

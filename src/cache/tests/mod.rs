@@ -115,3 +115,16 @@ proptest! {
         Trial::new(setup).run(operations);
     }
 }
+
+#[test]
+fn sampling_pauses_while_a_cache_is_only_read_and_resumes_with_writes() {
+    let cache = crate::Cache::<u64, u64>::new(2000);
+    let is_sampling =
+        || (0..10_000u64).any(|key| cache.core.observers.is_detour(cache.core.hash(&key)));
+    (0..2000).for_each(|key| _ = cache.insert(key, key));
+    assert!(is_sampling());
+    (0..200_000).for_each(|read| _ = cache.get(&(read % 2000)));
+    assert!(!is_sampling());
+    (2000..3000).for_each(|key| _ = cache.insert(key, key));
+    assert!(is_sampling());
+}
