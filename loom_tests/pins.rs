@@ -37,8 +37,8 @@ fn a_removed_entry_stays_charged_until_its_last_pin_and_never_returns() {
 /// The record's witness fails the model if the entry is freed or moved while a handle reads it.
 #[test]
 fn a_handle_that_takes_no_lock_keeps_its_record_from_eviction_and_removal() {
-    let writes: [fn(&crate::Cache<u64, u64, super::Seeded>); 2] =
-        [|cache| _ = cache.insert(2, 20), |cache| _ = cache.invalidate(&1)];
+    type Write = fn(&crate::Cache<u64, u64, super::Seeded>);
+    let writes: [Write; 2] = [|cache| _ = cache.insert(2, 20), |cache| _ = cache.invalidate(&1)];
     for write in writes {
         model(move || {
             let cache = builder::<u64>(0).max_entries(1).build().unwrap();

@@ -132,7 +132,7 @@ impl Demoter {
     }
 
     fn stripe(&self, name: impl Hash) -> usize {
-        self.0.hasher.hash_one(name) as usize % STRIPES
+        self.0.hasher.hash_one(name) as usize % self.0.by_key.len()
     }
 
     pub(super) fn tier(&self) -> &dyn SecondTier {

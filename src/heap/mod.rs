@@ -30,7 +30,6 @@ pub(crate) use counters::{credit_freed, freed_by_this_thread, net_allocated, set
 pub(crate) use routing::{allocate, free, into_shared_heap, is_routed};
 pub(crate) use size_class::is_small;
 pub(crate) use space::{Space, contains};
-pub(crate) use zone::Evacuation;
 #[cfg(all(test, bellows_loom))]
 pub(crate) use zone::Zone;
 pub(crate) use zones::Zones;

@@ -11,6 +11,7 @@ use rand::{Rng, SeedableRng, rngs::SmallRng};
 use super::slab::SLAB_BYTES;
 use super::space::Space;
 use super::zone::Zone;
+use super::zones::Zones;
 
 /// A block that is filled with one byte.
 struct Value {
@@ -44,9 +45,13 @@ fn space_and_zone(bytes: usize) -> (Arc<Space>, Zone) {
     (Arc::clone(&space), Zone::new(space))
 }
 
-/// Moves the values that are in withdrawn slabs, except those that `stays` picks.
 fn evacuate(space: &Space, zone: &Zone, values: &mut [Value], stays: impl Fn(&Value) -> bool) {
     let _evacuation = zone.evacuate_sparsest();
+    move_out(space, zone, values, stays);
+}
+
+/// Moves the values that are in withdrawn slabs, except those that `stays` picks.
+fn move_out(space: &Space, zone: &Zone, values: &mut [Value], stays: impl Fn(&Value) -> bool) {
     for value in values.iter_mut().filter(|value| !stays(value)) {
         if space.zone_at(value.address.as_ptr()) != zone.id() {
             let moved = Value::new(zone, value.layout.size(), value.fill).unwrap();
@@ -92,6 +97,24 @@ fn an_evacuation_leaves_little_more_than_the_survivors() {
         let live: usize = values.iter().map(|value| value.slot_bytes).sum();
         assert!((space.resident() as usize) < live + live / 20, "{bytes}: {space:?} for {live}");
     }
+}
+
+#[test]
+fn zones_that_merge_take_no_new_pages_while_held_values_keep_the_old_ones() {
+    let space = Arc::new(Space::new(1 << 30).unwrap());
+    let (zones, mut random) = (Zones::new(Arc::clone(&space), 8), SmallRng::seed_from_u64(0));
+    zones.fit(1 << 30);
+    let new = |n| Value::new(zones.of_shard(n % 8), 32, random.random_range(1..=100));
+    let mut values = Vec::from_iter((0..200_000).flat_map(new));
+    values.extract_if(.., |value| value.fill > 30).for_each(|value| value.free(&space));
+    let before = space.resident();
+    zones.fit(0);
+    let evacuation = zones.evacuate(0..8);
+    move_out(&space, zones.of_shard(0), &mut values, |value| value.fill < 5);
+    assert!(space.resident() < before + before / 50, "{space:?}, and before it had {before}");
+    drop(evacuation);
+    assert_eq!([zones.resident(), zones.of_shard(0).resident()], [space.resident(); 2]);
+    values.into_iter().for_each(|value| value.free(&space));
 }
 
 #[test]

@@ -70,11 +70,20 @@ impl Zone {
         Evacuation { zone: self, slabs, moves_values: true }
     }
 
-    /// Withdraws every slab, for the caller to move the values to another zone.
-    pub(crate) fn evacuate_all(&self) -> Evacuation<'_> {
-        let slabs = self.take_slabs();
-        slabs.iter().for_each(|slab| self.space.header(slab).set_zone(NO_ZONE));
-        Evacuation { zone: self, slabs, moves_values: true }
+    /// Takes over the slabs of `other` with their values. Copying those would take new pages,
+    /// while a value that the program holds would keep the old ones.
+    pub(super) fn absorb(&self, other: &Self) {
+        for slab in other.take_slabs() {
+            let bytes = slab.resident_bytes() as u64;
+            other.resident.fetch_sub(bytes, Relaxed);
+            self.resident.fetch_add(bytes, Relaxed);
+            self.take_in(slab);
+        }
+    }
+
+    fn take_in(&self, slab: Slab) {
+        self.space.header(&slab).set_zone(self.id);
+        self.lock().bin(slab.class).restore(slab);
     }
 
     /// Releases the pages that are free already, and moves nothing.
@@ -127,27 +136,18 @@ impl Evacuation<'_> {
         let space = &self.zone.space;
         self.slabs.iter().any(|slab| slab.free_slots(space.header(slab)) < slab.backed_slots())
     }
-
-    /// Releases the pages that have come free so far.
-    pub(crate) fn release_free_pages(&mut self) {
-        let Zone { space, resident, .. } = self.zone;
-        let release = |slab: Slab| {
-            let (before, left) = (slab.resident_bytes(), space.release(slab));
-            let after = left.as_ref().map_or(0, Slab::resident_bytes);
-            resident.fetch_sub((before - after) as u64, Relaxed);
-            left
-        };
-        self.slabs = std::mem::take(&mut self.slabs).into_iter().filter_map(release).collect();
-    }
 }
 
 impl Drop for Evacuation<'_> {
     fn drop(&mut self) {
-        self.release_free_pages();
-        for mut slab in self.slabs.drain(..) {
-            slab.is_pinned |= self.moves_values;
-            self.zone.space.header(&slab).set_zone(self.zone.id);
-            self.zone.lock().bin(slab.class).restore(slab);
+        for slab in self.slabs.drain(..) {
+            let (before, left) = (slab.resident_bytes(), self.zone.space.release(slab));
+            let after = left.as_ref().map_or(0, Slab::resident_bytes);
+            self.zone.resident.fetch_sub((before - after) as u64, Relaxed);
+            if let Some(mut slab) = left {
+                slab.is_pinned |= self.moves_values;
+                self.zone.take_in(slab);
+            }
         }
     }
 }

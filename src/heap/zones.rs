@@ -14,7 +14,7 @@ use super::zone::{Evacuation, Zone};
 
 /// The least capacity that is worth a zone. With mixed sizes its holes then take about 4%.
 const ZONE_BYTES: u64 = 12 << 20;
-/// Regrouping the shards makes most values move, so the capacity must first change by this many
+/// Splitting a zone makes most of its values move, so the capacity must first change by this many
 /// doublings. It falls further, since the capacity is likely to come back after a burst.
 const DOUBLINGS_TO_SPLIT: u32 = 2;
 const HALVINGS_TO_MERGE: u32 = 3;
@@ -77,12 +77,9 @@ impl Zones {
     }
 
     /// Withdraws the slabs that the values of one group of `shards` should leave.
-    pub(crate) fn evacuate(&self, shards: Range<usize>) -> Vec<Evacuation<'_>> {
+    pub(crate) fn evacuate(&self, shards: Range<usize>) -> Evacuation<'_> {
         let own = self.of_shard(shards.start);
-        let evacuate = |zone| match Zone::id(zone) == own.id() {
-            true => own.evacuate_sparsest(),
-            false => Zone::evacuate_all(zone),
-        };
-        self.within(shards).map(evacuate).collect()
+        self.within(shards).filter(|zone| zone.id() != own.id()).for_each(|zone| own.absorb(zone));
+        own.evacuate_sparsest()
     }
 }

@@ -10,7 +10,7 @@ use super::placement;
 use super::placement::{LARGEST_MOVED_ENTRY, Placement};
 use crate::allocator::report_progress;
 use crate::governor::OwnPages;
-use crate::heap::{Compactor, Evacuation, Purpose};
+use crate::heap::{Compactor, Purpose};
 use crate::memory::jemalloc;
 use crate::sync::Section;
 
@@ -21,6 +21,8 @@ const BATCH: usize = 16;
 const WORTH_EVACUATING: usize = 24;
 /// With no pressure, free pages are released only from a zone that has this part free, and this much.
 const WORTH_TRIMMING: (usize, usize) = (4, 64 << 10);
+/// Inserts that go on during a compaction may take this much without ending it.
+const LEAST_GROWTH: u64 = 1 << 20;
 
 /// Moves the values of one zone's `shards` out of its sparsest slabs, and releases those.
 pub(crate) fn evacuate_zone<K, V, S>(
@@ -28,21 +30,17 @@ pub(crate) fn evacuate_zone<K, V, S>(
     placement: &Placement,
     shards: Range<usize>,
 ) {
-    let mut evacuations = in_section(|| placement.zones.evacuate(shards.clone()));
-    if evacuations.iter().any(|evacuation| evacuation.has_values()) {
+    let evacuation = in_section(|| placement.zones.evacuate(shards.clone()));
+    if evacuation.has_values() {
         let (zone, mut compactor) =
             (placement.zones.of_shard(shards.start), Compactor::new(Purpose::Evacuate));
         for index in shards {
             visit(core, index, &mut compactor, |shard, groups, compactor| {
                 compactor.move_into(zone, |compactor| evacuate(shard, groups, compactor));
             });
-            // Zones that merge move into new pages, so their old ones must go on the way.
-            if evacuations.len() > 1 {
-                in_section(|| evacuations.iter_mut().for_each(Evacuation::release_free_pages));
-            }
         }
     }
-    in_section(|| drop(evacuations));
+    in_section(|| drop(evacuation));
 }
 
 /// Moves the values that are in jemalloc's heap out of its sparsest slabs.
@@ -136,9 +134,11 @@ impl<K, V, S> OwnPages for Core<K, V, S> {
         let mut groups: Vec<_> = zones.groups().map(|g| (zones.occupancy(g.clone()), g)).collect();
         groups.retain(|(occupancy, _)| occupancy.is_free_by(WORTH_EVACUATING));
         groups.sort_by_key(|(occupancy, _)| std::cmp::Reverse(occupancy.free));
-        let mut returned = 0;
+        let (mut returned, resident) = (0, zones.resident());
         for (before, shards) in groups {
-            if returned >= goal {
+            // After a split, values move to new pages before their old ones come free. No gate holds
+            // the governor, so it must read the memory again before it goes on.
+            if returned >= goal || zones.resident() > resident + goal.max(LEAST_GROWTH) {
                 break;
             }
             evacuate_zone(self, placement, shards.clone());
