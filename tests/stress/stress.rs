@@ -6,7 +6,8 @@
 
 use std::collections::HashMap;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::time::Duration;
 
 use bellows_cache::{
@@ -24,6 +25,7 @@ const KEYS: u64 = 3000;
 
 static ALIVE: AtomicU64 = AtomicU64::new(0);
 static MOVES: AtomicU64 = AtomicU64::new(0);
+static IS_DROPPING: [AtomicBool; KEYS as usize] = [const { AtomicBool::new(false) }; KEYS as usize];
 
 /// `N` words inline and some on the heap, all made from the key.
 struct Checked<const N: usize>([u64; N], Arc<[u64]>, Box<u64>, HashMap<Box<u64>, u64>);
@@ -53,6 +55,13 @@ impl<const N: usize> Drop for Checked<N> {
     fn drop(&mut self) {
         self.check(self.0[0]);
         ALIVE.fetch_sub(1, Relaxed);
+        // ThreadSanitizer does not model the fence in `Arc`'s drop. This orders the same drops.
+        let turn = &IS_DROPPING[self.0[0] as usize % IS_DROPPING.len()];
+        while turn.swap(true, Acquire) {
+            std::thread::yield_now();
+        }
+        drop(std::mem::take(&mut self.1));
+        turn.store(false, Release);
     }
 }
 

@@ -16,8 +16,9 @@ use super::control::{self, Control};
 /// jemalloc's default for the largest size that is cached, and the size classes up to there.
 const LARGEST: usize = 32 << 10;
 const MOST_CLASSES: usize = 48;
-/// Where jemalloc cannot bound a cache, a thread with a smaller bound than this gets none.
-const LEAST_FOR_A_WHOLE_CACHE: u64 = 128 << 10;
+/// Where jemalloc cannot bound a cache, a thread with a smaller bound than this gets none. A whole
+/// cache can hold several times this, but seldom does.
+const LEAST_FOR_A_WHOLE_CACHE: u64 = 512 << 10;
 const UNBOUNDED: u64 = u64::MAX;
 
 struct Classes {
