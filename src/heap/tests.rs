@@ -104,7 +104,7 @@ fn zones_that_merge_take_no_new_pages_while_held_values_keep_the_old_ones() {
     let space = Arc::new(Space::new(1 << 30).unwrap());
     let (zones, mut random) = (Zones::new(Arc::clone(&space), 8), SmallRng::seed_from_u64(0));
     zones.fit(1 << 30);
-    let new = |n| Value::new(zones.of_shard(n % 8), 32, random.random_range(1..=100));
+    let new = |n: usize| Value::new(zones.of_shard(n % 8), 32, random.random_range(1..=100));
     let mut values = Vec::from_iter((0..200_000).flat_map(new));
     values.extract_if(.., |value| value.fill > 30).for_each(|value| value.free(&space));
     let before = space.resident();
