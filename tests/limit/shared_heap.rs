@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use bellows_cache::{Cache, Governor, Weigh};
+use bellows_cache::{Cache, Governor, Weigh, allocation_size};
 
 use crate::common::values::{self, Keeps, Kind, Squeeze};
 use crate::common::workload::{Plan, Report};
@@ -14,7 +14,7 @@ const BURST_SHARE: f64 = 0.55;
 /// Returns the cache's smallest size, as a share of what fits beside the program and its burst.
 fn squeeze(keeps: Keeps, one_allocation: bool, run: impl FnOnce(&Squeeze<'_>) -> Report) -> f64 {
     let governor = Governor::builder().limit(LIMIT).history_window(Duration::from_millis(250));
-    let (governor, base) = (governor.start().unwrap(), kernel::rss());
+    let (governor, own) = (governor.start().unwrap(), kernel::status("RssAnon:"));
     let (sizes, hold) = (200..=200, Duration::from_millis(100));
     let plan = &Plan { limit: LIMIT, sizes, trace: Vec::new(), one_allocation, threads: 1, hold };
     let report = run(&Squeeze { governor: Some(&governor), plan, burst_share: BURST_SHARE, keeps });
@@ -25,8 +25,10 @@ fn squeeze(keeps: Keeps, one_allocation: bool, run: impl FnOnce(&Squeeze<'_>) ->
         Keeps::Nothing => 0,
         Keeps::Own(period) | Keeps::Cached(period) => report.usage_before / period,
     };
-    let fits = (snapshot.target - base - kept) as f64 - LIMIT as f64 * BURST_SHARE;
-    report.least_usage_during as f64 / fits
+    // Code is paged in as it runs, and older versions of jemalloc round a huge allocation far up.
+    let (code, burst) = (kernel::status("RssFile:"), (LIMIT as f64 * BURST_SHARE) as u64);
+    let burst = if one_allocation { allocation_size(burst as usize) } else { burst };
+    report.least_usage_during as f64 / (snapshot.target - own - code - kept - burst) as f64
 }
 
 fn keeps_most_of_what_fits(kind: Kind, keeps: Keeps, one_allocation: bool) {
