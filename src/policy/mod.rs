@@ -165,6 +165,12 @@ pub(crate) enum Part {
     Main,
 }
 
+#[derive(Clone, Copy, Default)]
+pub(crate) struct QueueSize {
+    pub(crate) len: u32,
+    pub(crate) weight: u64,
+}
+
 /// The eviction order of one table.
 #[derive(Clone)]
 pub(crate) struct Evictor {
@@ -270,13 +276,15 @@ impl Evictor {
         self.queues.turn(slots, clock, steps)
     }
 
-    /// The weight in [`Part::Probation`].
+    /// What is in [`Part::Probation`].
     #[inline]
-    pub(crate) fn probation_weight(&self) -> u64 {
-        if matches!(self.rule, AnyRule::Adaptive(_)) {
-            self.queues.weight(Queue::Probation)
-        } else {
-            0
+    pub(crate) fn on_probation(&self) -> QueueSize {
+        match self.rule {
+            AnyRule::Adaptive(_) => QueueSize {
+                len: self.queues.len(Queue::Probation),
+                weight: self.queues.weight(Queue::Probation),
+            },
+            _ => QueueSize::default(),
         }
     }
 

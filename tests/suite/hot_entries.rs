@@ -77,6 +77,22 @@ fn a_batch_of_a_tenth_of_a_full_cache_is_all_there_within_a_few_rounds() {
 }
 
 #[test]
+fn shards_of_a_few_entries_keep_a_new_key_about_as_long_as_one_shard_does() {
+    const PAUSE: u64 = 20;
+    // Each cache has a seed of its own.
+    for shard_bits in [0, 4, 4, 4, 4, 4, 4] {
+        let cache = Cache::builder().max_entries(500).shard_bits(shard_bits).build().unwrap();
+        let comes_back_to_a_hit = |key: &u64| {
+            cache.insert(key + PAUSE, ());
+            cache.get(key).is_some()
+        };
+        (0..10_000).for_each(|key| _ = comes_back_to_a_hit(&key));
+        let hits = (10_000..20_000).filter(comes_back_to_a_hit).count();
+        assert!(hits > 9500, "{hits} hits with {shard_bits} shard bits");
+    }
+}
+
+#[test]
 fn a_strict_cache_gets_room_for_a_charge_from_its_neighbours() {
     let rig = Rig::new();
     let strict = Cache::<u64, u64>::builder().governor(&rig.governor).strict_capacity_limit(true);

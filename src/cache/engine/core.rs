@@ -28,6 +28,7 @@ use crate::cache::shard::striped_lock::{ShardLocks, Tally};
 use crate::cache::shard::table::Table;
 use crate::governor::Pool;
 use crate::heap::Space;
+use crate::policy::QueueSize;
 use crate::sync::Section;
 
 /// The hash has this many bits to spare for choosing a shard.
@@ -76,7 +77,8 @@ pub(crate) struct Core<K, V, S> {
 #[derive(Default)]
 struct Hints {
     cost: [AtomicU64; 2],
-    on_probation: AtomicU64,
+    probation_len: AtomicU64,
+    probation_weight: AtomicU64,
 }
 
 /// The checked settings that do not depend on the types.
@@ -212,12 +214,17 @@ impl<K, V, S> Core<K, V, S> {
         }
     }
 
-    pub(crate) fn publish_probation(&self, index: usize, weight: u64) {
-        self.sizes[index].on_probation.store(weight, Relaxed);
+    pub(crate) fn publish_probation(&self, index: usize, size: QueueSize) {
+        self.sizes[index].probation_len.store(size.len.into(), Relaxed);
+        self.sizes[index].probation_weight.store(size.weight, Relaxed);
     }
 
-    pub(crate) fn probation_hint(&self, index: usize) -> u64 {
-        self.sizes[index].on_probation.load(Relaxed)
+    pub(crate) fn probation_hint(&self, index: usize) -> QueueSize {
+        let Hints { probation_len, probation_weight, .. } = &*self.sizes[index];
+        QueueSize {
+            len: probation_len.load(Relaxed) as u32,
+            weight: probation_weight.load(Relaxed),
+        }
     }
 
     /// What one shard held when it was last unlocked.

@@ -189,16 +189,31 @@ fn take_cold_entry<K: Hash, V, S: BuildHasher>(
     let core = shard.core;
     let share = shard.storage.entries.allotment.whole / 100
         * u64::from(shard.storage.entries.tuning.probation_percent);
-    let others = (0..core.shards.len()).filter(|&index| index != shard.index);
-    let on_probation = others.map(|index| core.probation_hint(index)).sum::<u64>();
-    let parts = match on_probation + shard.storage.evictor.probation_weight() >= share {
+    let own = shard.storage.evictor.on_probation();
+    let (mut on_probation, mut longest) = (own.weight, (shard.index, own.len));
+    for index in (0..core.shards.len()).filter(|&index| index != shard.index) {
+        let other = core.probation_hint(index);
+        on_probation += other.weight;
+        if other.len > longest.1 {
+            longest = (index, other.len);
+        }
+    }
+    let parts = match on_probation >= share {
         true => [Part::Probation, Part::Main],
         false => [Part::Main, Part::Probation],
     };
-    let donor = is_below_average(shard).then(|| core.fullest(unit, None)).flatten();
-    let first = donor.map_or(shard.index, |(index, _)| index);
-    let round = (first..).take(core.shards.len()).map(|turn| turn % core.shards.len());
-    parts.into_iter().any(|part| round.clone().any(|index| take_from(shard, index, part, gone)))
+    parts.into_iter().any(|part| {
+        let first = match part {
+            // Entries have waited longest there. A short queue would lose those that just came.
+            Part::Probation => longest.0,
+            Part::Main => {
+                let donor = is_below_average(shard).then(|| core.fullest(unit, None)).flatten();
+                donor.map_or(shard.index, |(index, _)| index)
+            }
+        };
+        let mut round = (first..).take(core.shards.len()).map(|turn| turn % core.shards.len());
+        round.any(|index| take_from(shard, index, part, gone))
+    })
 }
 
 fn take_from<K: Hash, V, S: BuildHasher>(
@@ -212,7 +227,7 @@ fn take_from<K: Hash, V, S: BuildHasher>(
     }
     let core = shard.core;
     let hint = if part == Part::Probation {
-        core.probation_hint(index)
+        core.probation_hint(index).len.into()
     } else {
         core.size_hint(index).entries
     };

@@ -157,7 +157,7 @@ impl<'a, K, V, S> LockedShard<'a, K, V, S> {
             self.core.publish_size(self.index, self.paid);
         }
         if self.storage.len() < MOST_ENTRIES_SEARCHED {
-            self.core.publish_probation(self.index, self.storage.evictor.probation_weight());
+            self.core.publish_probation(self.index, self.storage.evictor.on_probation());
         }
         if earliest != self.published.1 {
             self.core.expiry.publish(self.index, earliest);
