@@ -152,11 +152,13 @@ pub(super) fn settle(requested: usize) {
 
 /// Each thread can overdraw once before it waits. This keeps thousands from doing so together.
 #[cold]
-pub(super) fn wait_for_the_reserve() {
-    if !is_governor() {
-        let gate = current_gate().inspect(|gate| gate.admit(0, &Cell::new(Appetite::NONE)));
-        Section::wait_on_entering(gate.is_some_and(|gate| gate.is_overdrawn()));
+pub(super) fn wait_for_the_reserve() -> bool {
+    if is_governor() {
+        return false;
     }
+    let has_room = current_gate().is_none_or(|gate| gate.wait_for_reserve());
+    Section::wait_on_entering(!has_room);
+    has_room
 }
 
 /// Waits for the room that this thread took while it could not.

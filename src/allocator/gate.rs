@@ -154,6 +154,19 @@ impl Gate {
         self.call_if_low(left);
     }
 
+    /// Waits while even the reserve is spent. Returns false if it gave up, as `admit` would.
+    pub(crate) fn wait_for_reserve(&self) -> bool {
+        let start = Instant::now();
+        // Waiters take nothing, so all wake together. Each must look again once it has a core.
+        while self.is_overdrawn() {
+            let left = self.hold(0, Appetite::NONE);
+            if left < self.floor(Appetite::NONE) || start.elapsed() >= self.max_wait {
+                return false;
+            }
+        }
+        true
+    }
+
     /// Whether even the reserve is spent.
     pub(crate) fn is_overdrawn(&self) -> bool {
         self.credit.load(Ordering::Acquire) < self.floor(Appetite::NONE)

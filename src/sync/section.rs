@@ -21,7 +21,8 @@ const RUN_DEFERRED: u8 = 2;
 
 /// How a thread waits for memory, which only the allocator knows.
 pub(crate) struct Waits {
-    pub(crate) on_entering: fn(),
+    /// Returns whether the wait ended with room.
+    pub(crate) on_entering: fn() -> bool,
     pub(crate) on_leaving: fn(),
 }
 
@@ -65,7 +66,7 @@ impl Section {
         if outer != OUTSIDE {
             nest(outer);
         } else if name != ANONYMOUS && MUST_WAIT_ON_ENTERING.load(Relaxed) {
-            wait(|waits| waits.on_entering);
+            wait_before_locking();
         }
         SECTIONS.with(|sections| sections.innermost.set(name));
         Self { outer, not_send: PhantomData }
@@ -108,6 +109,21 @@ impl Section {
         MUST_WAIT_ON_ENTERING.store(must_wait, Relaxed);
     }
 
+    /// Takes the lock of the section that this thread has just entered, if that may mean queueing.
+    /// Memory may have run out by then, and the whole queue must not go on to allocate under it.
+    pub(crate) fn queue_for<G>(mut lock: impl FnMut() -> G) -> G {
+        loop {
+            let guard = lock();
+            if !MUST_WAIT_ON_ENTERING.load(Relaxed) || Self::is_entered_twice() {
+                return guard;
+            }
+            drop(guard);
+            if !wait_before_locking() {
+                return lock();
+            }
+        }
+    }
+
     pub(crate) fn set_waits(waits: Waits) {
         WAITS.get_or_init(|| waits);
     }
@@ -124,8 +140,8 @@ impl Section {
 }
 
 #[cold]
-fn wait(pick: fn(&Waits) -> fn()) {
-    WAITS.get().inspect(|waits| pick(waits)());
+fn wait_before_locking() -> bool {
+    WAITS.get().is_some_and(|waits| (waits.on_entering)())
 }
 
 fn add_duty(duty: u8) {
@@ -160,7 +176,7 @@ fn leave_slowly(outer: usize) {
     }
     let duties = SECTIONS.with(|sections| sections.duties.take());
     if duties & WAIT != 0 {
-        wait(|waits| waits.on_leaving);
+        WAITS.get().inspect(|waits| (waits.on_leaving)());
     }
     if duties & RUN_DEFERRED != 0 {
         DEFERRED.take().into_iter().for_each(|work| work());

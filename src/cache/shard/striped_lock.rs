@@ -201,7 +201,7 @@ impl<T> ShardLocks<T> {
         let is_inside = Access::held().any(|held| held == Access::shared(shard.address()));
         let _latch = (!is_inside).then(|| {
             let latch = match Access::held().next() {
-                None => shard.latch.read(),
+                None => Section::queue_for(|| shard.latch.read()),
                 Some(_) => shard.urgently(|| shard.latch.try_read()),
             };
             let own = STRIPE.with(Cell::get);
@@ -249,7 +249,8 @@ impl<T> ShardLocks<T> {
         let closed = shard.latch.try_write().map(|latch| shard.close(latch));
         match closed {
             Some(closed) if !self.is_being_read(index, &closed) => closed.into_guard(section),
-            closed => self.wait_for_readers(index, closed).into_guard(section),
+            mut closed => Section::queue_for(|| self.wait_for_readers(index, closed.take()))
+                .into_guard(section),
         }
     }
 
