@@ -24,6 +24,9 @@ const LARGEST_PAYMENT: u64 = 1 << 46;
 /// Each byte of a thread's recent growth closes this many bytes of the reserve to it. One thread
 /// can then use a fifth of the reserve, and leaves the rest to those that grow less.
 const RESERVE_PER_BYTE: i64 = 4;
+/// What a thread pays after waiting for the reserve, toward what it may allocate under its lock. If
+/// that were nothing, a thousand would be let go for the room that one needs.
+const DEPOSIT: i64 = 128 << 10;
 /// How long the governor may show no progress before waiters give up on it. This outlasts a
 /// throttled 100 ms period of the kernel's CPU quota.
 const PATIENCE: Duration = Duration::from_millis(250);
@@ -157,9 +160,9 @@ impl Gate {
     /// Waits while even the reserve is spent. Returns false if it gave up, as `admit` would.
     pub(crate) fn wait_for_reserve(&self) -> bool {
         let start = Instant::now();
-        // Waiters take nothing, so all wake together. Each must look again once it has a core.
+        // Others may have spent it again by the time that this thread has a core.
         while self.is_overdrawn() {
-            let left = self.hold(0, Appetite::NONE);
+            let left = self.hold(DEPOSIT, Appetite::NONE);
             if left < self.floor(Appetite::NONE) || start.elapsed() >= self.max_wait {
                 return false;
             }
