@@ -4,6 +4,7 @@
 //! library's directly: no outcome depends on their order, and modelling them would only multiply
 //! the interleavings.
 
+mod crowd;
 #[cfg_attr(not(all(test, bellows_loom)), path = "real.rs")]
 #[cfg_attr(all(test, bellows_loom), path = "model.rs")]
 mod primitives;
@@ -17,6 +18,7 @@ mod loom_tests;
 use std::sync::{PoisonError, TryLockError};
 use std::time::Duration;
 
+pub(crate) use crowd::PlaceInCrowd;
 pub(crate) use primitives::{
     Backoff, ExclusivePtr, Latch, LatchWriteGuard, MutexGuard, RwLock, UnsafeCell, Witness, atomic,
     delay, per_process, per_thread, real_or_model, take_number,

@@ -21,6 +21,8 @@ const RUN_DEFERRED: u8 = 2;
 
 /// How a thread waits for memory, which only the allocator knows.
 pub(crate) struct Waits {
+    /// Whether this thread is one that waits at all.
+    pub(crate) applies: fn() -> bool,
     /// Returns whether the wait ended with room.
     pub(crate) on_entering: fn() -> bool,
     pub(crate) on_leaving: fn(),
@@ -90,6 +92,11 @@ impl Section {
     /// Whether this thread is in two or more.
     pub(crate) fn is_entered_twice() -> bool {
         SECTIONS.with(|sections| sections.depth.get() > 0)
+    }
+
+    /// Whether a gate applies to this thread, and it holds no lock outside its present section.
+    pub(crate) fn can_wait_for_memory() -> bool {
+        WAITS.get().is_some_and(|waits| (waits.applies)()) && !Self::is_entered_twice()
     }
 
     /// The names of the sections around the innermost.

@@ -23,13 +23,13 @@ use std::time::Duration;
 use crossbeam_utils::CachePadded;
 
 use super::deadlock::{Access, Wait};
-use crate::sync::Section;
 use crate::sync::atomic::Ordering::{Release, SeqCst};
 use crate::sync::atomic::{AtomicU64 as Word, AtomicUsize};
 use crate::sync::{
     Backoff, ExclusivePtr, Latch, LatchWriteGuard, UnsafeCell, per_thread, real_or_model,
     take_number,
 };
+use crate::sync::{PlaceInCrowd, Section};
 
 const IDLE: usize = usize::MAX;
 const UNASSIGNED: usize = usize::MAX;
@@ -161,7 +161,7 @@ impl<T> ShardLocks<T> {
     ) -> Option<R> {
         let shard = &self.shards[index];
         let _section = self.enter(Access::shared(shard.address()));
-        let own = STRIPE.with(Cell::get);
+        let (own, mut has_stripe) = (STRIPE.with(Cell::get), true);
         // Acquire on success also orders our tally after the previous owner's.
         if let Some(stripe) = self.stripes.get(own)
             && stripe.reading.compare_exchange(IDLE, index, SeqCst, Relaxed).is_ok()
@@ -179,8 +179,9 @@ impl<T> ShardLocks<T> {
             }
         } else {
             self.change_stripe();
+            has_stripe = false;
         }
-        self.read_latched(shard, tally, read)
+        self.read_latched(shard, has_stripe, tally, read)
     }
 
     /// Moves on from a stripe that another thread is using.
@@ -194,9 +195,11 @@ impl<T> ShardLocks<T> {
     fn read_latched<R>(
         &self,
         shard: &Guarded<T>,
+        has_stripe: bool,
         tally: Tally,
         read: impl FnOnce(&T) -> Option<R>,
     ) -> Option<R> {
+        let _place = (!has_stripe).then(PlaceInCrowd::take);
         // A reader that is in the shard already has no need to hold writers off a second time.
         let is_inside = Access::held().any(|held| held == Access::shared(shard.address()));
         let _latch = (!is_inside).then(|| {
