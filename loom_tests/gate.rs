@@ -2,7 +2,7 @@
 
 use std::cell::Cell;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use loom::sync::atomic::{AtomicBool, AtomicI64, Ordering::Relaxed};
 
@@ -110,5 +110,23 @@ fn a_thread_that_is_held_stands_in_nobody_s_way() {
         small.join().unwrap();
         gate.open();
         huge.join().unwrap();
+    });
+}
+
+#[test]
+fn threads_that_wait_for_the_reserve_are_let_go_once_it_is_back() {
+    model_with_preemptions(2, || {
+        let shared = Arc::new((gate_with(-1, 0), AtomicBool::new(false)));
+        let wait = |shared: Arc<(Gate, AtomicBool)>| {
+            let (gate, has_room) = &*shared;
+            assert!(gate.wait_for_reserve(Instant::now()));
+            assert!(has_room.load(Relaxed), "let go before room was made");
+        };
+        let waiters = [spawn(&shared, wait), spawn(&shared, wait)];
+        let (gate, has_room) = &*shared;
+        gate.grant(&mut gate.begin_round(), Room { bytes: -1, reserve: 0 });
+        has_room.store(true, Relaxed);
+        gate.open();
+        waiters.into_iter().for_each(|waiter| waiter.join().unwrap());
     });
 }

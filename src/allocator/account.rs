@@ -5,8 +5,9 @@
 
 use std::cell::Cell;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::time::Instant;
 
-use super::gate::Appetite;
+use super::gate::{Appetite, Gate};
 use super::global::current_gate;
 use super::thread_caches;
 use crate::memory::jemalloc::{self, Watch};
@@ -58,6 +59,11 @@ impl Account {
     }
 }
 
+/// The gate that this thread pays at, if any.
+fn own_gate() -> Option<&'static Gate> {
+    current_gate().filter(|_| !is_governor())
+}
+
 /// The largest allocation that needs no look at [`is_settled`].
 #[inline(always)]
 pub(super) fn largest_unchecked() -> usize {
@@ -76,7 +82,7 @@ pub(super) fn note_growth(bytes: usize) {
         account.set_settled(NEVER);
         let mut earlier = account.debt.get();
         if earlier >= INSTALMENT
-            && let Some(gate) = current_gate().filter(|_| !account.is_governor.get())
+            && let Some(gate) = own_gate()
         {
             gate.charge(std::mem::take(&mut earlier) as u64, &account.appetite);
         }
@@ -94,7 +100,7 @@ pub(super) fn start() {
 
 #[cold]
 fn pay_for_starting() {
-    if let Some(gate) = current_gate().filter(|_| !is_governor() && !Section::is_entered()) {
+    if let Some(gate) = own_gate().filter(|_| !Section::is_entered()) {
         gate.admit(THREAD_START, &Cell::new(Appetite::NONE));
     }
 }
@@ -136,7 +142,7 @@ pub(super) fn settle(requested: usize) {
         } else if debt < INSTALMENT {
             return account.debt.set(debt);
         }
-        let Some(gate) = current_gate().filter(|_| debt > 0 && !account.is_governor.get()) else {
+        let Some(gate) = own_gate().filter(|_| debt > 0) else {
             return;
         };
         if !Section::is_entered() {
@@ -152,13 +158,17 @@ pub(super) fn settle(requested: usize) {
 
 /// Each thread can overdraw once before it waits. This keeps thousands from doing so together.
 #[cold]
-pub(super) fn wait_for_the_reserve() -> bool {
+pub(super) fn wait_for_the_reserve(since: Instant) -> bool {
     if is_governor() {
         return false;
     }
-    let has_room = current_gate().is_none_or(|gate| gate.wait_for_reserve());
+    let has_room = current_gate().is_none_or(|gate| gate.wait_for_reserve(since));
     Section::wait_on_entering(!has_room);
     has_room
+}
+
+pub(super) fn wait_for_turn(take_turn: &dyn Fn() -> bool) -> bool {
+    own_gate().is_some_and(|gate| gate.wait_for_turn(take_turn))
 }
 
 /// Waits for the room that this thread took while it could not.

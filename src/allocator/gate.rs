@@ -33,6 +33,8 @@ const PATIENCE: Duration = Duration::from_millis(250);
 /// On a crowded machine it may be waiting for a core, for this long for each thread ahead of it.
 const TIME_SLICE: Duration = Duration::from_millis(12);
 const MOST_PATIENCE: Duration = Duration::from_secs(10);
+/// How often a thread asks for a turn. Signalling it would burden every thread that ends one.
+const TURN_POLL: Duration = Duration::from_millis(2);
 
 #[derive(Debug)]
 pub(crate) struct Gate {
@@ -75,6 +77,13 @@ pub(crate) struct Waits {
     pub(crate) count: u64,
     pub(crate) total: Duration,
     pub(crate) longest: Duration,
+}
+
+impl Waits {
+    fn record(&mut self, time: Duration) {
+        self.count += 1;
+        (self.total, self.longest) = (self.total.saturating_add(time), self.longest.max(time));
+    }
 }
 
 /// How much a thread has grown lately. It halves with each round that the thread does not wait for.
@@ -150,24 +159,44 @@ impl Gate {
     pub(crate) fn admit(&self, bytes: u64, appetite: &Cell<Appetite>) {
         let bytes = self.add_to(appetite, bytes);
         let left = self.try_take(bytes, appetite.get(), false).unwrap_or_else(|| {
-            let left = self.hold(bytes, appetite.get());
+            let left = self.hold(bytes, appetite.get(), self.max_wait);
             appetite.set(Appetite { round: self.rounds.load(Relaxed), ..appetite.get() });
             left
         });
         self.call_if_low(left);
     }
 
-    /// Waits while even the reserve is spent. Returns false if it gave up, as `admit` would.
-    pub(crate) fn wait_for_reserve(&self) -> bool {
-        let start = Instant::now();
+    /// Waits while even the reserve is spent. Returns false if it gave up, as `admit` would in a
+    /// wait that began at `since`.
+    pub(crate) fn wait_for_reserve(&self, since: Instant) -> bool {
         // Others may have spent it again by the time that this thread has a core.
         while self.is_overdrawn() {
-            let left = self.hold(DEPOSIT, Appetite::NONE);
-            if left < self.floor(Appetite::NONE) || start.elapsed() >= self.max_wait {
+            let time_left = self.max_wait.saturating_sub(since.elapsed());
+            let left = self.hold(DEPOSIT, Appetite::NONE, time_left);
+            if left < self.floor(Appetite::NONE) || since.elapsed() >= self.max_wait {
                 return false;
             }
         }
         true
+    }
+
+    /// Waits until `take_turn` succeeds, and returns whether it did. Those whose turn it is may be
+    /// waiting for this thread, so it gives up after [`PATIENCE`] even with no `max_wait`.
+    pub(crate) fn wait_for_turn(&self, take_turn: &dyn Fn() -> bool) -> bool {
+        let (start, most) = (Instant::now(), self.max_wait.min(PATIENCE));
+        if most.is_zero() {
+            return false;
+        }
+        self.state.lock().waiting += 1;
+        let mut has_turn = false;
+        while !has_turn && let Some(time_left) = most.checked_sub(start.elapsed()) {
+            std::thread::sleep(time_left.min(TURN_POLL));
+            has_turn = take_turn();
+        }
+        let mut state = self.state.lock();
+        state.waiting -= 1;
+        state.waits.record(start.elapsed());
+        has_turn
     }
 
     /// Whether even the reserve is spent.
@@ -205,7 +234,7 @@ impl Gate {
         }
     }
 
-    fn hold(&self, bytes: i64, appetite: Appetite) -> i64 {
+    fn hold(&self, bytes: i64, appetite: Appetite, most: Duration) -> i64 {
         let (mut state, start) = (self.state.lock(), Instant::now());
         let (mut progress, mut last_sign) = (self.progress.load(Relaxed), start);
         let (mut is_held, round) = (false, self.rounds.load(Relaxed));
@@ -224,7 +253,7 @@ impl Gate {
                 state.stalled_at = Some(progress);
                 self.granted.notify_all();
             }
-            let time_left = self.max_wait.saturating_sub(start.elapsed());
+            let time_left = most.saturating_sub(start.elapsed());
             if state.stalled_at == Some(progress) || time_left.is_zero() {
                 break self.take(bytes);
             }
@@ -238,10 +267,7 @@ impl Gate {
         };
         if is_held {
             (state.held, state.waiting) = (state.held - bytes, state.waiting - 1);
-            let (waits, time) = (&mut state.waits, start.elapsed());
-            waits.count += 1;
-            (waits.total, waits.longest) =
-                (waits.total.saturating_add(time), waits.longest.max(time));
+            state.waits.record(start.elapsed());
         }
         left
     }
@@ -360,6 +386,26 @@ mod tests {
             }
         });
         assert!(gate.waits().longest >= PATIENCE * 2, "it gave up early");
+    }
+
+    #[test]
+    fn the_cap_covers_all_the_tries_of_a_wait_for_the_reserve() {
+        let cap = Duration::from_secs(1);
+        let gate = gate_with(-1, 0, cap);
+        assert!(!gate.wait_for_reserve(Instant::now() - cap));
+        assert_eq!(gate.waits().count, 0, "its time was up before this try");
+    }
+
+    #[test]
+    fn a_wait_for_a_turn_is_counted_and_capped() {
+        let gate = gate_with(0, 0, Duration::MAX);
+        assert!(gate.wait_for_turn(&|| gate.waiting() == 1));
+        assert!(!gate.wait_for_turn(&|| false));
+        assert_eq!((gate.waiting(), gate.waits().count), (0, 2));
+
+        let (gate, tries) = (gate_with(0, 0, TURN_POLL), Cell::new(0));
+        assert!(!gate.wait_for_turn(&|| tries.replace(tries.get() + 1) == 2));
+        assert!(!gate_with(0, 0, Duration::ZERO).wait_for_turn(&|| true));
     }
 
     #[test]

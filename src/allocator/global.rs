@@ -22,9 +22,9 @@ static GATE: AtomicPtr<Gate> = AtomicPtr::new(ptr::null_mut());
 /// Makes `gate` the one that allocations settle with.
 pub(crate) fn attach(gate: &'static Gate) {
     Section::set_waits(Waits {
-        applies: || current_gate().is_some() && !account::is_governor(),
         on_entering: account::wait_for_the_reserve,
         on_leaving: account::wait_for_what_was_taken,
+        for_turn: account::wait_for_turn,
     });
     // Release: publishes the gate's fields to `current_gate`.
     GATE.store(ptr::from_ref(gate).cast_mut(), Ordering::Release);

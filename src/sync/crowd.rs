@@ -5,14 +5,10 @@
 //! allocator, every later reader gets in by the latch, before any has told the gate of its growth.
 
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
-use std::time::{Duration, Instant};
 
 use super::Section;
 
 const MOST_READERS: usize = 32;
-/// Those inside may be waiting for this thread, so it goes in anyway after this long.
-const PATIENCE: Duration = Duration::from_millis(250);
-const PAUSE: Duration = Duration::from_millis(2);
 
 /// It guards no memory.
 static READERS: AtomicUsize = AtomicUsize::new(0);
@@ -21,19 +17,12 @@ static READERS: AtomicUsize = AtomicUsize::new(0);
 pub(crate) struct PlaceInCrowd(());
 
 impl PlaceInCrowd {
-    /// The thread must have entered the read's section. It waits only where it could wait at the gate.
+    /// The thread must have entered the read's section. If no place is free it waits at the gate,
+    /// and it goes on without one if it may not wait, or not any longer.
     pub(crate) fn take() -> Option<Self> {
-        if !Section::can_wait_for_memory() {
-            return None;
-        }
-        let (join, mut start) = (|count| (count < MOST_READERS).then_some(count + 1), None);
-        while READERS.fetch_update(Relaxed, Relaxed, join).is_err() {
-            if start.get_or_insert_with(Instant::now).elapsed() >= PATIENCE {
-                return None;
-            }
-            std::thread::sleep(PAUSE);
-        }
-        Some(Self(()))
+        let one_more = |count| (count < MOST_READERS).then_some(count + 1);
+        let join = || READERS.fetch_update(Relaxed, Relaxed, one_more).is_ok();
+        (join() || Section::wait_for_turn(&join)).then(|| Self(()))
     }
 }
 

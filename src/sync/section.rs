@@ -7,6 +7,7 @@ use std::cell::{Cell, RefCell};
 use std::marker::PhantomData;
 use std::sync::OnceLock;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::Instant;
 
 use super::per_thread;
 
@@ -21,11 +22,11 @@ const RUN_DEFERRED: u8 = 2;
 
 /// How a thread waits for memory, which only the allocator knows.
 pub(crate) struct Waits {
-    /// Whether this thread is one that waits at all.
-    pub(crate) applies: fn() -> bool,
-    /// Returns whether the wait ended with room.
-    pub(crate) on_entering: fn() -> bool,
+    /// Is told when the thread began to wait, and returns whether the wait ended with room.
+    pub(crate) on_entering: fn(Instant) -> bool,
     pub(crate) on_leaving: fn(),
+    /// Repeats an attempt for a while, and returns whether it succeeded.
+    pub(crate) for_turn: fn(&dyn Fn() -> bool) -> bool,
 }
 
 static WAITS: OnceLock<Waits> = OnceLock::new();
@@ -68,7 +69,7 @@ impl Section {
         if outer != OUTSIDE {
             nest(outer);
         } else if name != ANONYMOUS && MUST_WAIT_ON_ENTERING.load(Relaxed) {
-            wait_before_locking();
+            wait_before_locking(&mut None);
         }
         SECTIONS.with(|sections| sections.innermost.set(name));
         Self { outer, not_send: PhantomData }
@@ -94,9 +95,10 @@ impl Section {
         SECTIONS.with(|sections| sections.depth.get() > 0)
     }
 
-    /// Whether a gate applies to this thread, and it holds no lock outside its present section.
-    pub(crate) fn can_wait_for_memory() -> bool {
-        WAITS.get().is_some_and(|waits| (waits.applies)()) && !Self::is_entered_twice()
+    /// Waits at the gate until `take_turn` succeeds, unless the thread holds a lock outside its
+    /// present section. Returns whether it got its turn.
+    pub(super) fn wait_for_turn(take_turn: &dyn Fn() -> bool) -> bool {
+        !Self::is_entered_twice() && WAITS.get().is_some_and(|waits| (waits.for_turn)(take_turn))
     }
 
     /// The names of the sections around the innermost.
@@ -119,13 +121,14 @@ impl Section {
     /// Takes the lock of the section that this thread has just entered, if that may mean queueing.
     /// Memory may have run out by then, and the whole queue must not go on to allocate under it.
     pub(crate) fn queue_for<G>(mut lock: impl FnMut() -> G) -> G {
+        let mut since = None;
         loop {
             let guard = lock();
             if !MUST_WAIT_ON_ENTERING.load(Relaxed) || Self::is_entered_twice() {
                 return guard;
             }
             drop(guard);
-            if !wait_before_locking() {
+            if !wait_before_locking(&mut since) {
                 return lock();
             }
         }
@@ -147,8 +150,8 @@ impl Section {
 }
 
 #[cold]
-fn wait_before_locking() -> bool {
-    WAITS.get().is_some_and(|waits| (waits.on_entering)())
+fn wait_before_locking(since: &mut Option<Instant>) -> bool {
+    WAITS.get().is_some_and(|waits| (waits.on_entering)(*since.get_or_insert_with(Instant::now)))
 }
 
 fn add_duty(duty: u8) {
