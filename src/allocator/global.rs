@@ -60,6 +60,18 @@ impl Allocator {
 /// Copying this much into new pages before the gate has had its say does no harm.
 const LARGEST_UNGATED_COPY: usize = 16 << 10;
 
+/// Calls `call` with a layout that is the same as `layout` to jemalloc. Its smallest blocks are
+/// aligned to 8 bytes, and asking for less than that spares the usual call working out its flags.
+#[inline(always)]
+fn with_plainest<R>(layout: Layout, call: impl Fn(Layout) -> R) -> R {
+    if layout.align() > 8 || cfg!(bellows_sanitize) {
+        std::hint::cold_path();
+        return call(layout);
+    }
+    // SAFETY: a size that is valid with some alignment is valid with none.
+    call(unsafe { Layout::from_size_align_unchecked(layout.size(), 1) })
+}
+
 /// Pays for `block`, which jemalloc has just made. Fresh pages cost nothing until the caller touches
 /// them, and this way the governor sees in jemalloc's statistics what it must make room for.
 #[inline(always)]
@@ -155,7 +167,12 @@ unsafe impl GlobalAlloc for Allocator {
     unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
         let is_plain = (layout.size() <= account::largest_unchecked()) & !heap::is_routed();
         // SAFETY: the caller's guarantees are the ones that both ask for.
-        unsafe { if is_plain { Jemalloc.alloc(layout) } else { alloc_and_pay(layout) } }
+        unsafe {
+            if !is_plain {
+                return alloc_and_pay(layout);
+            }
+            with_plainest(layout, |layout| Jemalloc.alloc(layout))
+        }
     }
 
     #[inline]
@@ -192,7 +209,10 @@ unsafe impl GlobalAlloc for Allocator {
         let is_plain = !heap::contains(block) & account::is_settled();
         // SAFETY: the caller's guarantees are passed on, and a block outside our pages is jemalloc's.
         unsafe {
-            if is_plain { Jemalloc.dealloc(block, layout) } else { dealloc_slowly(block, layout) }
+            if !is_plain {
+                return dealloc_slowly(block, layout);
+            }
+            with_plainest(layout, |layout| Jemalloc.dealloc(block, layout));
         }
     }
 }
