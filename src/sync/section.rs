@@ -65,18 +65,23 @@ impl Section {
     /// One under which user code may run. `name` tells which lock it is, and is above 1.
     #[inline(always)]
     pub(crate) fn named(name: usize) -> Self {
+        Self::enter(name, true)
+    }
+
+    pub(crate) fn anonymous() -> Self {
+        Self::enter(ANONYMOUS, false)
+    }
+
+    #[inline(always)]
+    fn enter(name: usize, may_wait: bool) -> Self {
         let outer = SECTIONS.with(|sections| sections.innermost.get());
         if outer != OUTSIDE {
             nest(outer);
-        } else if name != ANONYMOUS && MUST_WAIT_ON_ENTERING.load(Relaxed) {
+        } else if may_wait && MUST_WAIT_ON_ENTERING.load(Relaxed) {
             wait_before_locking(&mut None);
         }
         SECTIONS.with(|sections| sections.innermost.set(name));
         Self { outer, not_send: PhantomData }
-    }
-
-    pub(crate) fn anonymous() -> Self {
-        Self::named(ANONYMOUS)
     }
 
     #[inline(always)]

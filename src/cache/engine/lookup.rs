@@ -70,7 +70,7 @@ where
         hash,
         key,
         #[inline(always)]
-        |_, _, value| read(value),
+        move |_, _, value| read(value),
     )
 }
 
@@ -108,7 +108,9 @@ where
             core.shard_of(hash),
             Tally::Counted,
             #[inline(always)]
-            |shard| hit(core, shard, hash, key).map(|(place, value)| read(shard, place, value)),
+            move |shard| {
+                hit(core, shard, hash, key).map(|(place, value)| read(shard, place, value))
+            },
         ),
     };
     if core.expiry.is_left_to_readers() {
@@ -176,11 +178,11 @@ fn hit<'a, K: Hash + Eq, V, S: BuildHasher, Q>(
 where
     Q: Equivalent<K> + ?Sized,
 {
-    let Some((slot, value)) = shard.find(hash, key) else {
+    let found = shard.table().find_marked(hash, |(stored, _)| key.equivalent(stored));
+    let Some((slot, mark, (_, value))) = found else {
         return if shard.pins.0.is_empty() { None } else { hit_pinned(core, shard, hash, key) };
     };
     // One test covers both, so a cache with no deadlines pays nothing for them.
-    let mark = shard.table().mark(slot);
     if !mark.is_warm_and_untimed() {
         if mark.is_timed() && !renew(core, shard, slot) {
             return None;

@@ -64,6 +64,8 @@ struct Guarded<T> {
     latch: Latch,
     /// The readers that are asking writers to step back. It guards no memory.
     urgent_readers: AtomicU64,
+    /// Shards that lay a power of two apart would share a few sets of the processor's cache.
+    _stagger: [u8; 128],
 }
 
 struct Stripe {
@@ -109,6 +111,7 @@ impl<T> ShardLocks<T> {
             value: UnsafeCell::new(value),
             latch: Latch::default(),
             urgent_readers: 0.into(),
+            _stagger: [0; 128],
         };
         Self {
             stripes: (0..stripes.min(MOST_STRIPES)).map(stripe).map(CachePadded::new).collect(),
@@ -181,7 +184,8 @@ impl<T> ShardLocks<T> {
             self.change_stripe();
             has_stripe = false;
         }
-        self.read_latched(shard, has_stripe, tally, read)
+        // Passing `read` itself would have the usual case write its captures to the stack.
+        self.read_latched(shard, has_stripe, tally, move |value| read(value))
     }
 
     /// Moves on from a stripe that another thread is using.

@@ -116,24 +116,49 @@ impl<T> Table<T> {
     }
 
     #[inline(always)]
-    pub(crate) fn find(&self, hash: u64, mut is_it: impl FnMut(&T) -> bool) -> Option<(Slot, &T)> {
-        let probe = Probe(hash);
+    pub(crate) fn find(&self, hash: u64, is_it: impl FnMut(&T) -> bool) -> Option<(Slot, &T)> {
+        self.find_marked(hash, is_it).map(|(slot, _, entry)| (slot, entry))
+    }
+
+    /// [`find`](Self::find) that also reads the entry's mark, while its group is at hand.
+    #[inline(always)]
+    pub(crate) fn find_marked(
+        &self,
+        hash: u64,
+        is_it: impl FnMut(&T) -> bool,
+    ) -> Option<(Slot, Mark, &T)> {
+        // Two copies, so that a table with no records asks about them only once.
+        match self.records.is_empty() {
+            true => self.search::<false>(Probe(hash), is_it),
+            false => self.search::<true>(Probe(hash), is_it),
+        }
+    }
+
+    #[inline(always)]
+    fn search<const HAS_RECORDS: bool>(
+        &self,
+        probe: Probe,
+        mut is_it: impl FnMut(&T) -> bool,
+    ) -> Option<(Slot, Mark, &T)> {
         let mut index = probe.home(self.groups());
         self.prefetch_row(index, probe);
-        for _ in 0..self.groups() {
-            for lane in self.groups[index].matching(probe.tag()) {
+        loop {
+            let group = self.groups.get(index)?;
+            for lane in group.matching(probe.tag()) {
                 // SAFETY: the group exists, and the lane's tag equals one that is not `VACANT`.
                 let entry = unsafe { self.entry(index, lane) };
                 if is_it(entry) {
-                    return Some((join(index, lane), entry));
+                    return Some((join(index, lane), Mark(group.marks[lane].load(Relaxed)), entry));
                 }
             }
             if self.spills[index][probe.spill_class()] == 0 {
-                break;
+                return None;
             }
             index = self.after(index);
+            if index == probe.home(self.groups()) {
+                return None;
+            }
         }
-        None
     }
 
     #[inline(always)]
