@@ -9,7 +9,7 @@ use std::time::Instant;
 
 use super::gate::{Appetite, Gate};
 use super::global::current_gate;
-use super::thread_caches;
+use super::{thread_caches, yielding};
 use crate::memory::jemalloc::{self, Watch};
 use crate::sync::{Section, per_thread};
 
@@ -205,11 +205,13 @@ pub(crate) fn is_governor() -> bool {
     ACCOUNT.with(|account| account.is_governor.get())
 }
 
-/// On the governor's thread, tells those at the gate that waiting is still worthwhile.
+/// On the governor's thread, tells those at the gate that waiting is still worthwhile, and lets
+/// other threads run. The caller must hold no shard.
 pub(crate) fn report_progress() {
     if is_governor()
         && let Some(gate) = current_gate()
     {
         gate.report_progress();
+        yielding::yield_if_affordable();
     }
 }

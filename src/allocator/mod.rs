@@ -9,6 +9,7 @@ mod gate;
 mod global;
 pub(crate) mod helpers;
 mod thread_caches;
+mod yielding;
 
 pub(crate) use account::{
     become_governor, gate_is_installed, is_governor, report_progress, review_threads,
