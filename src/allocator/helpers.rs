@@ -16,16 +16,12 @@ use crate::sync::Mutex;
 /// More than this gain little, since releasing pages takes locks in the kernel.
 const MOST_HELPERS: usize = 7;
 
-/// How many threads could help this one now without taking a core from the program.
+/// How many threads may help this one now, which is one for each that waits for it.
 pub(crate) fn available() -> usize {
     static CORES: LazyLock<usize> =
         LazyLock::new(|| std::thread::available_parallelism().map_or(1, usize::from));
     let gate = current_gate().filter(|_| is_governor());
-    let helpers = gate.map_or(0, |gate| gate.waiting().min(*CORES - 1).min(MOST_HELPERS));
-    // Other threads may have taken over the cores that the waiters left.
-    let idle =
-        || threads::runnable().map(|busy| threads::cores().saturating_sub(busy.into()) as usize);
-    if helpers == 0 { 0 } else { helpers.min(idle().unwrap_or(helpers)) }
+    gate.map_or(0, |gate| gate.waiting().min(*CORES - 1).min(MOST_HELPERS))
 }
 
 /// Runs `work` on each task, on this thread and up to `threads - 1` others. What the others free is

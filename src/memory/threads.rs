@@ -44,9 +44,33 @@ pub(crate) fn run_beside(count: usize, other: Work<'_>, own: impl FnOnce()) {
         (error == 0).then(|| Joining(thread.assume_init()))
     };
     let mut threads = Vec::with_capacity(count);
-    threads.extend((0..count).map_while(start));
+    threads.extend((0..count).map_while(start).inspect(move_off_this_core));
     own();
 }
+
+/// The kernel often starts a thread on its creator's core, and does not move it in its short life.
+#[cfg(target_os = "linux")]
+fn move_off_this_core(Joining(thread): &Joining) {
+    // SAFETY: zeroes are a valid set, the kernel is told its size, `own` is checked to have a bit in
+    // it, and the thread has not been joined.
+    unsafe {
+        let (mut allowed, size) = (std::mem::zeroed(), size_of::<libc::cpu_set_t>());
+        if libc::sched_getaffinity(0, size, &mut allowed) == 0
+            && let Ok(own) = usize::try_from(libc::sched_getcpu())
+            && own < 8 * size
+        {
+            let mut others = allowed;
+            libc::CPU_CLR(own, &mut others);
+            // Once it has moved it may run anywhere again, as may any thread that it starts.
+            for cores in [others, allowed] {
+                libc::pthread_setaffinity_np(*thread, size, &cores);
+            }
+        }
+    }
+}
+
+#[cfg(not(target_os = "linux"))]
+fn move_off_this_core(_: &Joining) {}
 
 /// The threads on this machine that are running or waiting for a core.
 pub(crate) fn runnable() -> Option<u32> {
