@@ -212,6 +212,6 @@ pub(crate) fn report_progress() {
         && let Some(gate) = current_gate()
     {
         gate.report_progress();
-        yielding::yield_if_affordable();
+        yielding::yield_if_affordable(gate);
     }
 }

@@ -33,6 +33,8 @@ const PATIENCE: Duration = Duration::from_millis(250);
 /// On a crowded machine it may be waiting for a core, for this long for each thread ahead of it.
 const TIME_SLICE: Duration = Duration::from_millis(12);
 const MOST_PATIENCE: Duration = Duration::from_secs(10);
+/// With more threads than this for each core, the machine is crowded.
+const CROWD_PER_CORE: u32 = 4;
 /// How often a thread asks for a turn. Signalling it would burden every thread that ends one.
 const TURN_POLL: Duration = Duration::from_millis(2);
 
@@ -276,6 +278,12 @@ impl Gate {
     fn is_too_long(&self, silence: Duration) -> bool {
         let queue = || TIME_SLICE * (threads::runnable().unwrap_or(0) / self.cores);
         silence >= PATIENCE && silence >= queue().min(MOST_PATIENCE)
+    }
+
+    /// Whether so many threads want a core, or will once they pass, that a turn is long in coming.
+    pub(crate) fn is_crowded(&self) -> bool {
+        let most = (self.cores * CROWD_PER_CORE) as usize;
+        threads::runnable().is_none_or(|runnable| runnable as usize + self.waiting() > most)
     }
 
     /// Makes the governor run a round soon.

@@ -20,8 +20,14 @@ const MOST_HELPERS: usize = 7;
 pub(crate) fn available() -> usize {
     static CORES: LazyLock<usize> =
         LazyLock::new(|| std::thread::available_parallelism().map_or(1, usize::from));
-    let gate = current_gate().filter(|_| is_governor());
-    gate.map_or(0, |gate| gate.waiting().min(*CORES - 1).min(MOST_HELPERS))
+    let Some(gate) = current_gate().filter(|_| is_governor()) else { return 0 };
+    let helpers = gate.waiting().min(*CORES - 1).min(MOST_HELPERS);
+    if helpers == 0 || !gate.is_crowded() {
+        return helpers;
+    }
+    // The round would wait for a helper that queues for a core, and the gate would take it for stuck.
+    let idle = threads::runnable().map(|busy| threads::cores().saturating_sub(busy.into()));
+    idle.map_or(helpers, |idle| helpers.min(idle as usize))
 }
 
 /// Runs `work` on each task, on this thread and up to `threads - 1` others. What the others free is

@@ -6,26 +6,30 @@
 use std::cell::Cell;
 use std::time::{Duration, Instant};
 
+use super::Gate;
+
 /// The governor works for at least this part of the time that a yield has cost it.
 const WORK_PER_LOSS: u32 = 4;
-/// A yield that costs more than a few time slices shows a machine too crowded for such courtesy.
-const LONGEST_YIELD: Duration = Duration::from_millis(10);
-const PAUSE_WHEN_CROWDED: Duration = Duration::from_secs(1);
+/// Nor does it yield more often than this, since it first has to ask the kernel about the load.
+const SHORTEST_STRETCH: Duration = Duration::from_micros(200);
+/// On a crowded machine a yield would put it behind all others, just when it is needed most.
+const PAUSE_WHEN_CROWDED: Duration = Duration::from_millis(100);
 
 thread_local! {
     static NEXT_YIELD: Cell<Option<Instant>> = const { Cell::new(None) };
 }
 
 /// The caller must hold no shard.
-pub(super) fn yield_if_affordable() {
+pub(super) fn yield_if_affordable(gate: &Gate) {
     let start = Instant::now();
-    if NEXT_YIELD.get().is_none_or(|next| start >= next) {
-        std::thread::yield_now();
-        let loss = start.elapsed();
-        NEXT_YIELD.set(Some(start + loss + pause_after(loss)));
+    if NEXT_YIELD.get().is_some_and(|next| start < next) {
+        return;
     }
-}
-
-fn pause_after(loss: Duration) -> Duration {
-    if loss > LONGEST_YIELD { PAUSE_WHEN_CROWDED.max(loss) } else { loss / WORK_PER_LOSS }
+    let stretch = if gate.is_crowded() {
+        PAUSE_WHEN_CROWDED
+    } else {
+        std::thread::yield_now();
+        SHORTEST_STRETCH.max(start.elapsed() / WORK_PER_LOSS)
+    };
+    NEXT_YIELD.set(Some(Instant::now() + stretch));
 }
