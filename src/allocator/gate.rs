@@ -13,7 +13,8 @@ use std::cell::Cell;
 use std::sync::atomic::{AtomicI64 as Hint, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
-use crate::memory::{fork, threads};
+use super::patience::{PATIENCE, Patience};
+use crate::memory::fork;
 use crate::sync::atomic::{AtomicBool, AtomicI64, Ordering};
 use crate::sync::{Condvar, Mutex};
 
@@ -27,14 +28,6 @@ const RESERVE_PER_BYTE: i64 = 4;
 /// What a thread pays after waiting for the reserve, toward what it may allocate under its lock. If
 /// that were nothing, a thousand would be let go for the room that one needs.
 const DEPOSIT: i64 = 128 << 10;
-/// How long the governor may show no progress before waiters give up on it. This outlasts a
-/// throttled 100 ms period of the kernel's CPU quota.
-const PATIENCE: Duration = Duration::from_millis(250);
-/// On a crowded machine it may be waiting for a core, for this long for each thread ahead of it.
-const TIME_SLICE: Duration = Duration::from_millis(12);
-const MOST_PATIENCE: Duration = Duration::from_secs(10);
-/// With more threads than this for each core, the machine is crowded.
-const CROWD_PER_CORE: u32 = 4;
 /// How often a thread asks for a turn. Signalling it would burden every thread that ends one.
 const TURN_POLL: Duration = Duration::from_millis(2);
 
@@ -57,7 +50,7 @@ pub(crate) struct Gate {
     granted: Condvar,
     wanted: Condvar,
     max_wait: Duration,
-    cores: u32,
+    patience: Patience,
     process: fork::Generation,
 }
 
@@ -140,7 +133,7 @@ impl Gate {
             granted: Condvar::default(),
             wanted: Condvar::default(),
             max_wait,
-            cores: std::thread::available_parallelism().map_or(1, |cores| cores.get() as u32),
+            patience: Patience::new(),
             process: fork::Generation::current(),
         }
     }
@@ -251,7 +244,8 @@ impl Gate {
             if self.progress.load(Relaxed) != progress {
                 (progress, last_sign) = (self.progress.load(Relaxed), Instant::now());
             }
-            if state.stalled_at != Some(progress) && self.is_too_long(last_sign.elapsed()) {
+            if state.stalled_at != Some(progress) && self.patience.is_too_long(last_sign.elapsed())
+            {
                 state.stalled_at = Some(progress);
                 self.granted.notify_all();
             }
@@ -274,16 +268,9 @@ impl Gate {
         left
     }
 
-    /// Whether the governor must be stuck, if it has shown no progress for this long.
-    fn is_too_long(&self, silence: Duration) -> bool {
-        let queue = || TIME_SLICE * (threads::runnable().unwrap_or(0) / self.cores);
-        silence >= PATIENCE && silence >= queue().min(MOST_PATIENCE)
-    }
-
     /// Whether so many threads want a core, or will once they pass, that a turn is long in coming.
     pub(crate) fn is_crowded(&self) -> bool {
-        let most = (self.cores * CROWD_PER_CORE) as usize;
-        threads::runnable().is_none_or(|runnable| runnable as usize + self.waiting() > most)
+        self.patience.is_crowded(self.waiting())
     }
 
     /// Makes the governor run a round soon.

@@ -8,6 +8,7 @@ mod account;
 mod gate;
 mod global;
 pub(crate) mod helpers;
+mod patience;
 mod thread_caches;
 mod yielding;
 

@@ -1,0 +1,91 @@
+//! Telling a governor that is stuck from one that is waiting for a core.
+//!
+//! Threads must not wait for a stuck governor, which may be waiting for them. But if they give up on
+//! one that is only slow, they cross the limit.
+
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::time::{Duration, Instant};
+
+use crate::memory::threads;
+
+/// How long the governor may always show no progress. This outlasts a throttled 100 ms period of
+/// the kernel's CPU quota.
+pub(super) const PATIENCE: Duration = Duration::from_millis(250);
+/// It may be waiting for a core, for this long for each thread ahead of it.
+const TIME_SLICE: Duration = Duration::from_millis(12);
+const MOST_PATIENCE: Duration = Duration::from_secs(10);
+/// With more threads than this for each core, a turn is long in coming.
+const CROWD_PER_CORE: u64 = 4;
+/// A crowd comes and goes, so one look that misses it does not show that it has gone.
+const CROWD_LINGERS: Duration = Duration::from_secs(2);
+
+#[derive(Debug)]
+pub(super) struct Patience {
+    own_cores: u32,
+    machine_cores: u64,
+    began: Instant,
+    /// Until this many milliseconds after `began`, the machine counts as crowded. It is a hint.
+    crowded_until: AtomicU64,
+}
+
+impl Patience {
+    pub(super) fn new() -> Self {
+        Self {
+            own_cores: std::thread::available_parallelism().map_or(1, |cores| cores.get() as u32),
+            machine_cores: threads::cores(),
+            began: Instant::now(),
+            crowded_until: 0.into(),
+        }
+    }
+
+    /// Whether the governor must be stuck, if it has shown no progress for this long.
+    pub(super) fn is_too_long(&self, silence: Duration) -> bool {
+        silence >= PATIENCE
+            && silence >= self.allowed(threads::runnable().unwrap_or(0), self.began.elapsed())
+    }
+
+    /// Whether this process's cores are crowded, or will be once `waiting` more threads run.
+    pub(super) fn is_crowded(&self, waiting: usize) -> bool {
+        threads::runnable().is_none_or(|runnable| {
+            self.note(runnable, self.began.elapsed());
+            u64::from(runnable) + waiting as u64 > u64::from(self.own_cores) * CROWD_PER_CORE
+        })
+    }
+
+    fn note(&self, runnable: u32, now: Duration) {
+        if u64::from(runnable) > self.machine_cores * CROWD_PER_CORE {
+            self.crowded_until.store((now + CROWD_LINGERS).as_millis() as u64, Relaxed);
+        }
+    }
+
+    /// In a crowd, one step of the governor can queue many times: for a core, and for each lock
+    /// whose holder is queueing.
+    fn allowed(&self, runnable: u32, now: Duration) -> Duration {
+        self.note(runnable, now);
+        if now < Duration::from_millis(self.crowded_until.load(Relaxed)) {
+            return MOST_PATIENCE;
+        }
+        (TIME_SLICE * (runnable / self.own_cores)).clamp(PATIENCE, MOST_PATIENCE)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_crowd_earns_the_governor_patience_until_it_has_been_gone_for_a_while() {
+        let patience = Patience { own_cores: 2, machine_cores: 2, ..Patience::new() };
+        let allowed = |runnable, second| patience.allowed(runnable, Duration::from_secs(second));
+        assert_eq!(allowed(8, 0), PATIENCE);
+        assert_eq!(allowed(25, 1), MOST_PATIENCE);
+        assert_eq!(allowed(1, 2), MOST_PATIENCE);
+        assert_eq!(allowed(1, 3), PATIENCE);
+    }
+
+    #[test]
+    fn a_small_container_on_a_busy_host_waits_only_for_one_round_of_the_queue() {
+        let patience = Patience { own_cores: 2, machine_cores: 64, ..Patience::new() };
+        assert_eq!(patience.allowed(60, Duration::ZERO), TIME_SLICE * 30);
+    }
+}
