@@ -273,6 +273,11 @@ impl Gate {
         self.patience.is_crowded(self.waiting())
     }
 
+    /// The cores that waiting threads leave idle, beside the governor's own.
+    pub(crate) fn spare_cores(&self) -> usize {
+        self.patience.spare_cores(self.waiting())
+    }
+
     /// Makes the governor run a round soon.
     pub(crate) fn call_governor(&self) {
         if !self.is_orphaned() && !self.called.swap(true, Ordering::AcqRel) {

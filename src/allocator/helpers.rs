@@ -4,7 +4,6 @@
 //! governor starts a thread in its place.
 
 use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
-use std::sync::LazyLock;
 use std::sync::atomic::{AtomicI64, AtomicUsize, Ordering::Relaxed};
 
 use super::account::{become_governor, is_governor};
@@ -18,16 +17,7 @@ const MOST_HELPERS: usize = 7;
 
 /// How many threads may help this one now, which is one for each that waits for it.
 pub(crate) fn available() -> usize {
-    static CORES: LazyLock<usize> =
-        LazyLock::new(|| std::thread::available_parallelism().map_or(1, usize::from));
-    let Some(gate) = current_gate().filter(|_| is_governor()) else { return 0 };
-    let helpers = gate.waiting().min(*CORES - 1).min(MOST_HELPERS);
-    if helpers == 0 || !gate.is_crowded() {
-        return helpers;
-    }
-    // The round would wait for a helper that queues for a core, and the gate would take it for stuck.
-    let idle = threads::runnable().map(|busy| threads::cores().saturating_sub(busy.into()));
-    idle.map_or(helpers, |idle| helpers.min(idle as usize))
+    current_gate().filter(|_| is_governor()).map_or(0, |gate| gate.spare_cores().min(MOST_HELPERS))
 }
 
 /// Runs `work` on each task, on this thread and up to `threads - 1` others. What the others free is

@@ -41,17 +41,36 @@ impl Patience {
     /// Whether the governor must be stuck, if it has shown no progress for this long.
     pub(super) fn is_too_long(&self, silence: Duration) -> bool {
         silence >= PATIENCE
-            && silence >= self.allowed(threads::runnable().unwrap_or(0), self.began.elapsed())
+            && silence >= self.allowed(self.sample().unwrap_or(0), self.began.elapsed())
     }
 
     /// Whether this process's cores are crowded, or will be once `waiting` more threads run.
     pub(super) fn is_crowded(&self, waiting: usize) -> bool {
-        threads::runnable().is_none_or(|runnable| {
-            self.note(runnable, self.began.elapsed());
-            u64::from(runnable) + waiting as u64 > u64::from(self.own_cores) * CROWD_PER_CORE
-        })
+        self.sample().is_none_or(|runnable| self.crowds_own_cores(runnable, waiting))
     }
 
+    /// The cores that the governor may borrow from `waiting` threads.
+    pub(super) fn spare_cores(&self, waiting: usize) -> usize {
+        let vacated = waiting.min(self.own_cores as usize - 1);
+        let runnable = (vacated > 0).then(|| self.sample()).flatten();
+        match runnable.filter(|&runnable| self.crowds_own_cores(runnable, waiting)) {
+            // A round would wait for a helper that queues for a core, and be taken for stuck.
+            Some(busy) => vacated.min(self.machine_cores.saturating_sub(busy.into()) as usize),
+            None => vacated,
+        }
+    }
+
+    fn crowds_own_cores(&self, runnable: u32, waiting: usize) -> bool {
+        u64::from(runnable) + waiting as u64 > u64::from(self.own_cores) * CROWD_PER_CORE
+    }
+
+    /// The machine's runnable threads. Every sample dates the last crowd, since the one that a
+    /// waiter takes may come just when most of the crowd is asleep at the gate.
+    fn sample(&self) -> Option<u32> {
+        threads::runnable().inspect(|&runnable| self.note(runnable, self.began.elapsed()))
+    }
+
+    /// The kernel counts the whole machine, so a small container is not crowded by that alone.
     fn note(&self, runnable: u32, now: Duration) {
         if u64::from(runnable) > self.machine_cores * CROWD_PER_CORE {
             self.crowded_until.store((now + CROWD_LINGERS).as_millis() as u64, Relaxed);
@@ -61,7 +80,6 @@ impl Patience {
     /// In a crowd, one step of the governor can queue many times: for a core, and for each lock
     /// whose holder is queueing.
     fn allowed(&self, runnable: u32, now: Duration) -> Duration {
-        self.note(runnable, now);
         if now < Duration::from_millis(self.crowded_until.load(Relaxed)) {
             return MOST_PATIENCE;
         }
@@ -76,7 +94,10 @@ mod tests {
     #[test]
     fn a_crowd_earns_the_governor_patience_until_it_has_been_gone_for_a_while() {
         let patience = Patience { own_cores: 2, machine_cores: 2, ..Patience::new() };
-        let allowed = |runnable, second| patience.allowed(runnable, Duration::from_secs(second));
+        let allowed = |runnable, second| {
+            patience.note(runnable, Duration::from_secs(second));
+            patience.allowed(runnable, Duration::from_secs(second))
+        };
         assert_eq!(allowed(8, 0), PATIENCE);
         assert_eq!(allowed(25, 1), MOST_PATIENCE);
         assert_eq!(allowed(1, 2), MOST_PATIENCE);
@@ -86,6 +107,7 @@ mod tests {
     #[test]
     fn a_small_container_on_a_busy_host_waits_only_for_one_round_of_the_queue() {
         let patience = Patience { own_cores: 2, machine_cores: 64, ..Patience::new() };
+        patience.note(60, Duration::ZERO);
         assert_eq!(patience.allowed(60, Duration::ZERO), TIME_SLICE * 30);
     }
 }
