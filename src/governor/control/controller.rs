@@ -196,7 +196,7 @@ impl Controller {
         }
         deliver(shared.with_ledger(|ledger| ledger.settle(room - promised)));
 
-        let effort = self.apply(&survey, &decision);
+        let mut effort = self.apply(&survey, &decision);
 
         if is_short {
             let credit = decision.credit_when_short(decision.credit(), effort);
@@ -207,7 +207,11 @@ impl Controller {
         if effort == Effort::Idle {
             // A busy program always has some slack, which is no reason to refuse it.
             let slack = estimate.purgeable + estimate.compactable;
-            deliver(shared.with_ledger(|ledger| ledger.settle_all(room - promised, slack)));
+            let spare = decision.spare();
+            deliver(shared.with_ledger(|ledger| ledger.settle_all(room - promised, slack, spare)));
+            if shared.with_ledger(|ledger| ledger.has_wish()) {
+                effort = Effort::Worked;
+            }
         }
         outlook.room = unsigned(room);
         outlook.unsettled |=

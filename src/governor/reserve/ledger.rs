@@ -25,7 +25,7 @@ pub(crate) struct Ledger {
     grown_base: Option<Bytes>,
     recent_totals: History,
     requests: Vec<Request>,
-    /// The largest request that [`Ledger::try_grant`] turned away for now.
+    /// What the next round should free beyond the promises, for a request that found no room.
     wished: Bytes,
     /// What could be reserved, and what without waiting, when `total` was `total_at_review`.
     reservable: Bytes,
@@ -143,15 +143,21 @@ impl Ledger {
     /// with every promise kept.
     pub(crate) fn settle(&mut self, room: Bytes) -> Vec<Delivery> {
         self.ready = room;
-        self.answer(room, false)
+        self.answer(room, None)
     }
 
-    /// Answers them all, since nothing more can be freed. They may count on `slack` as well.
-    pub(crate) fn settle_all(&mut self, room: Bytes, slack: Bytes) -> Vec<Delivery> {
-        self.answer(room + slack, true)
+    /// Answers them after a round that found nothing to do. They may count on `slack` as well. One
+    /// that lacks no more than the caches can `spare` stays open, and wishes for the difference.
+    pub(crate) fn settle_all(&mut self, room: Bytes, slack: Bytes, spare: Bytes) -> Vec<Delivery> {
+        self.answer(room + slack, Some(spare))
     }
 
-    fn answer(&mut self, room: Bytes, finished: bool) -> Vec<Delivery> {
+    /// Whether another round would have more to free.
+    pub(crate) fn has_wish(&self) -> bool {
+        self.wished > 0
+    }
+
+    fn answer(&mut self, room: Bytes, spare: Option<Bytes>) -> Vec<Delivery> {
         let waiting: Bytes = self.requests.iter().filter(|r| r.accepted).map(|r| r.bytes).sum();
         let mut room = room + waiting;
         let mut deliveries = Vec::new();
@@ -161,7 +167,11 @@ impl Ledger {
             } else if request.bytes <= room {
                 room -= request.bytes;
                 Ok(())
-            } else if finished {
+            } else if let Some(spare) = spare {
+                if request.bytes - room <= spare {
+                    self.wished = self.wished.max(request.bytes - room);
+                    return true;
+                }
                 self.total -= request.bytes;
                 let (requested, available) = (unsigned(request.bytes), unsigned(room));
                 Err(ReserveError::TooLarge { requested, available })
@@ -172,5 +182,34 @@ impl Ledger {
             false
         });
         deliveries
+    }
+}
+
+#[cfg(all(test, not(bellows_loom)))]
+mod tests {
+    use super::*;
+
+    /// A ledger that has accepted a request for 100 bytes.
+    fn ledger_with_a_request() -> Ledger {
+        let mut ledger = Ledger::new(Duration::ZERO);
+        ledger.request(100);
+        assert_eq!(ledger.review(Duration::ZERO, 0, 1000).0, 100);
+        ledger
+    }
+
+    #[test]
+    fn a_request_that_the_caches_can_still_make_room_for_asks_for_the_rest() {
+        let mut ledger = ledger_with_a_request();
+        assert!(ledger.settle_all(-30, 10, 20).is_empty() && ledger.has_wish());
+        assert_eq!(ledger.review(Duration::ZERO, 0, 1000).0, 120);
+        assert!(matches!(ledger.settle(0)[..], [(_, Ok(()))]));
+    }
+
+    #[test]
+    fn a_request_that_lacks_more_than_they_can_spare_is_refused() {
+        let mut ledger = ledger_with_a_request();
+        let verdicts = ledger.settle_all(-30, 10, 19);
+        assert!(matches!(verdicts[..], [(_, Err(ReserveError::TooLarge { available: 80, .. }))]));
+        assert_eq!((ledger.total(), ledger.has_wish()), (0, false));
     }
 }
