@@ -8,9 +8,7 @@ use std::time::{Duration, Instant};
 
 use super::Gate;
 
-/// The governor works for at least this part of the time that a yield has cost it.
-const WORK_PER_LOSS: u32 = 4;
-/// Nor does it yield more often than this, since it first has to ask the kernel about the load.
+/// It yields no more often than this, since it first has to ask the kernel about the load.
 const SHORTEST_STRETCH: Duration = Duration::from_micros(200);
 /// On a crowded machine a yield would put it behind all others, just when it is needed most.
 const PAUSE_WHEN_CROWDED: Duration = Duration::from_millis(100);
@@ -29,7 +27,8 @@ pub(super) fn yield_if_affordable(gate: &Gate) {
         PAUSE_WHEN_CROWDED
     } else {
         std::thread::yield_now();
-        SHORTEST_STRETCH.max(start.elapsed() / WORK_PER_LOSS)
+        // Beside a thread that never sleeps, it keeps half of the core.
+        SHORTEST_STRETCH.max(start.elapsed())
     };
     NEXT_YIELD.set(Some(Instant::now() + stretch));
 }
