@@ -9,14 +9,13 @@ use std::ops::Range;
 use super::size_class::SizeClass;
 use super::slab::{NO_ZONE, Slab, WORD_BITS};
 use super::space::Space;
-use crate::memory::prefetch;
+use crate::memory::{LINE, prefetch};
 
 /// The words of free bits that one allocation lets the sweep look at. The bin grows only while
 /// fewer than one slot in 128 is free.
 const WORDS_PER_ALLOCATION: usize = 2;
 /// The hardware follows on by itself after this much.
 const PREFETCHED_BYTES: usize = 512;
-const LINE: usize = 64;
 
 /// Free slots of one word, taken from their slab so that handing one out needs no atomic operation.
 #[derive(Default)]

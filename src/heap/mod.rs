@@ -15,6 +15,7 @@ mod counters;
 pub(crate) mod relocate;
 pub(crate) mod relocate_map;
 mod routing;
+mod scout;
 mod shared_heap;
 mod size_class;
 mod slab;
@@ -28,6 +29,7 @@ pub use compactor::Compactor;
 pub(crate) use compactor::Purpose;
 pub(crate) use counters::{credit_freed, freed_by_this_thread, net_allocated, set_batching};
 pub(crate) use routing::{allocate, free, into_shared_heap, is_routed};
+pub(crate) use scout::{Errand, Scout};
 pub(crate) use size_class::is_small;
 pub(crate) use space::{Space, contains};
 #[cfg(all(test, bellows_loom))]

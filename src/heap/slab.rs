@@ -4,6 +4,7 @@
 //! the holder has seen free stays free. A slot is *backed* while all its pages are resident. Slots
 //! that are not backed have no bit set, so they are never handed out.
 
+use std::alloc::Layout;
 use std::ops::Range;
 use std::sync::atomic::{AtomicU64 as Hint, Ordering::Relaxed};
 
@@ -30,12 +31,15 @@ type Slots = [u64; WORDS];
 pub(super) struct Header {
     /// Only says which values are worth moving, so no outcome depends on its order.
     zone: Hint,
+    /// The size of its slots, or of those that it last had. It only guides prefetches.
+    slot_bytes: Hint,
     free: [AtomicU64; WORDS],
 }
 
 impl Header {
     pub(super) fn new() -> Self {
-        Self { zone: Hint::new(NO_ZONE), free: std::array::from_fn(|_| AtomicU64::new(0)) }
+        let free = std::array::from_fn(|_| AtomicU64::new(0));
+        Self { zone: Hint::new(NO_ZONE), slot_bytes: Hint::new(0), free }
     }
 
     #[inline]
@@ -45,6 +49,15 @@ impl Header {
 
     pub(super) fn set_zone(&self, zone: u64) {
         self.zone.store(zone, Relaxed);
+    }
+
+    #[inline]
+    pub(super) fn class(&self) -> Option<SizeClass> {
+        SizeClass::of(Layout::from_size_align(self.slot_bytes.load(Relaxed) as usize, 1).ok()?)
+    }
+
+    pub(super) fn set_class(&self, class: SizeClass) {
+        self.slot_bytes.store(class.bytes as u64, Relaxed);
     }
 
     #[inline]

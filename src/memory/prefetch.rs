@@ -1,6 +1,10 @@
 //! Asking the processor for memory ahead of need.
 #![allow(unsafe_code)]
 
+pub(crate) const LINE: usize = 64;
+/// A larger array would leave the processor's cache before it was used.
+const LARGEST_PRELOAD: usize = 2 << 20;
+
 /// Starts to load the cache line at `address`, which need not be valid.
 #[inline(always)]
 pub(crate) fn prefetch<T>(address: *const T) {
@@ -10,4 +14,39 @@ pub(crate) fn prefetch<T>(address: *const T) {
         std::arch::x86_64::_mm_prefetch::<{ std::arch::x86_64::_MM_HINT_T0 }>(address.cast());
     }
     let _ = address;
+}
+
+/// Reads all of `items` into the processor's cache, unless they are too many. Reading in order is
+/// far cheaper than reading at random. These are real reads, since so many prefetches get ignored.
+pub(crate) fn preload<T>(items: &[T]) {
+    const WORD: usize = size_of::<usize>();
+    if size_of_val(items) <= LARGEST_PRELOAD {
+        for word in (0..size_of_val(items) / WORD).step_by(LINE / WORD) {
+            // SAFETY: the word lies within `items`.
+            unsafe { glimpse(items.as_ptr().cast::<usize>().wrapping_add(word)) };
+        }
+    }
+}
+
+/// Some number, which on x86-64 is the word at `address`. It may be padding, or another thread may
+/// be writing it, so it is good only for choosing what to prefetch.
+///
+/// # Safety
+/// The word's bytes must be mapped and readable.
+#[inline(always)]
+pub(crate) unsafe fn glimpse(address: *const usize) -> usize {
+    #[cfg(all(target_arch = "x86_64", target_pointer_width = "64", not(miri)))]
+    // SAFETY: the load cannot fault. The compiler does not see it, and gets an ordinary integer.
+    unsafe {
+        let word;
+        std::arch::asm!(
+            "mov {word}, [{address}]",
+            address = in(reg) address,
+            word = lateout(reg) word,
+            options(nostack, readonly, preserves_flags),
+        );
+        word
+    }
+    #[cfg(not(all(target_arch = "x86_64", target_pointer_width = "64", not(miri))))]
+    (address, 0).1
 }

@@ -128,6 +128,10 @@ impl Adaptive {
         self.ghosts.prefetch(slots, hash);
     }
 
+    pub(super) fn preload(&self, slots: &impl Slots) {
+        self.ghosts.preload(slots);
+    }
+
     #[inline]
     fn has_earned_return(&self, queues: &mut Queues, slots: &impl Slots, age: u32) -> bool {
         let halvings = match slots.tuning().setting().comeback {

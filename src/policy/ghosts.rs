@@ -99,6 +99,10 @@ impl Ghosts {
         self.buckets.get(self.index(fingerprint(hash))).inspect(|bucket| slots.prefetch(*bucket));
     }
 
+    pub(super) fn preload(&self, slots: &impl Slots) {
+        slots.preload(&self.buckets);
+    }
+
     #[inline]
     fn index(&self, ghost: u32) -> usize {
         ((u64::from(ghost & !EPOCH_MASK) * self.buckets.len() as u64) >> 32) as usize

@@ -110,6 +110,9 @@ pub(crate) trait Slots {
 
     /// Says that some of the policy's own memory will be.
     fn prefetch<T>(&self, _place: &T) {}
+
+    /// Says that much of one of the policy's arrays will be.
+    fn preload<T>(&self, _array: &[T]) {}
 }
 
 /// How the owner disposes of arrays that a resize has replaced.
@@ -248,6 +251,19 @@ impl Evictor {
     #[inline]
     pub(crate) fn likely_victim(&self) -> Option<Slot> {
         self.queues.oldest(Queue::Probation)
+    }
+
+    /// Starts to fetch what the next `count` evictions will look at, so that their waits overlap.
+    pub(crate) fn expect_victims(&self, slots: &impl Slots, count: usize) {
+        self.queues.expect_oldest(slots, count);
+    }
+
+    /// Has the owner read the policy's arrays, ahead of many evictions.
+    pub(crate) fn preload(&self, slots: &impl Slots) {
+        self.queues.preload(slots);
+        if let AnyRule::Adaptive(rule) = &self.rule {
+            rule.preload(slots);
+        }
     }
 
     /// The next to leave. It stays in place until [`Evictor::evict`].

@@ -70,6 +70,23 @@ impl Queues {
         self.links.get(slot as usize).inspect(|link| slots.prefetch(*link));
     }
 
+    /// Starts to fetch about `count` of the oldest slots, from each queue by its length.
+    pub(super) fn expect_oldest(&self, slots: &impl Slots, count: usize) {
+        let all = self.ends.iter().map(|ends| ends.len as usize).sum::<usize>().max(1);
+        for ends in &self.ends {
+            let mut slot = ends.oldest;
+            for _ in 0..(count * ends.len as usize).div_ceil(all) {
+                let Some(link) = self.links.get(slot as usize) else { break };
+                slots.expect(slot);
+                slot = link.newer;
+            }
+        }
+    }
+
+    pub(super) fn preload(&self, slots: &impl Slots) {
+        slots.preload(&self.links);
+    }
+
     /// Makes `slot`, which is in no queue, the newest of `queue`.
     #[inline(always)]
     pub(super) fn push(&mut self, slots: &impl Slots, queue: Queue, slot: Slot) {

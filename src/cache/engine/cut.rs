@@ -17,6 +17,7 @@ use super::resize::EVICTION_BATCH;
 use crate::allocator::{helpers, report_progress};
 use crate::cache::shard::cost::{Cost, Unit};
 use crate::cache::shard::stats::RemovalCause;
+use crate::heap::{Errand, Scout};
 
 /// The part of a zone that a small cut takes. Shards may differ by this much anyway, so it costs
 /// next to no hits.
@@ -29,6 +30,8 @@ const CONCENTRATION: f64 = 18.0;
 const READY_TO_EVACUATE: usize = 10;
 /// With less than this part of the cache in zones, evictions free whole pages by themselves.
 const LEAST_PLACED: u64 = 8;
+/// A shard that gives more than this part of what it keeps has its arrays read in order first.
+const WORTH_PRELOADING: u64 = 16;
 
 /// One zone's shards, and the bytes that they hold or should be left with.
 type Quota = (Range<usize>, u64);
@@ -72,9 +75,18 @@ fn cut_shard<K: Hash + Send + Sync, V: Send + Sync, S: BuildHasher + Sync>(
 ) {
     const CAUSE: RemovalCause = RemovalCause::MemoryPressure;
     let (mut gone, mut is_trimmed) = (core.departures(), false);
+    let mut scout = Scout::new(Errand::Drop);
+    core.inspect(index, |shard| {
+        if shard.cost().bytes.saturating_sub(goal) > goal / WORTH_PRELOADING {
+            shard.preload();
+        }
+    });
     loop {
         let mut shard = LockedShard::new(core, index);
         let mut is_done = false;
+        if !is_trimmed {
+            shard.storage.evictor.expect_victims(&shard.storage.entries, EVICTION_BATCH);
+        }
         for _ in 0..EVICTION_BATCH {
             let cost = if is_trimmed {
                 shard.storage.cost().bytes
@@ -89,6 +101,7 @@ fn cut_shard<K: Hash + Send + Sync, V: Send + Sync, S: BuildHasher + Sync>(
         }
         shard.count_as_cut();
         drop(shard);
+        scout.fetch(gone.entries());
         gone.flush();
         report_progress();
         if is_done && std::mem::replace(&mut is_trimmed, true) {

@@ -10,7 +10,7 @@ use super::placement;
 use super::placement::{LARGEST_MOVED_ENTRY, Placement};
 use crate::allocator::report_progress;
 use crate::governor::OwnPages;
-use crate::heap::{Compactor, Purpose};
+use crate::heap::{Compactor, Errand, Purpose, Scout};
 use crate::memory::jemalloc;
 use crate::sync::Section;
 
@@ -34,8 +34,13 @@ pub(crate) fn evacuate_zone<K, V, S>(
     if evacuation.has_values() {
         let (zone, mut compactor) =
             (placement.zones.of_shard(shards.start), Compactor::new(Purpose::Evacuate));
+        let is_cloned = core.hooks.scales.weighs_by_clone();
+        let mut scout = Scout::new(if is_cloned { Errand::Clone } else { Errand::Move });
         for index in shards {
             visit(core, index, &mut compactor, |shard, groups, compactor| {
+                let table = shard.storage.table();
+                let slots = groups.clone().flat_map(|group| table.slots_in(group));
+                scout.fetch(slots.map(|slot| table.get(slot)));
                 compactor.move_into(zone, |compactor| evacuate(shard, groups, compactor));
             });
         }
@@ -110,15 +115,7 @@ fn evacuate<K, V, S>(
     groups: Range<usize>,
     compactor: &mut Compactor,
 ) {
-    // Values lie scattered, so their memory is asked for a few groups ahead.
-    const AHEAD: usize = 2;
     for group in groups {
-        if group + AHEAD < shard.storage.table().groups() {
-            let later = shard.storage.table().slots_in(group + AHEAD);
-            later.for_each(|slot| {
-                shard.core.hooks.scales.expect(&shard.storage.table().get(slot).1)
-            });
-        }
         for slot in shard.storage.table().slots_in(group) {
             if shard.storage.entries.charge(slot).bytes() <= LARGEST_MOVED_ENTRY {
                 placement::compact_slot(shard, slot, compactor);

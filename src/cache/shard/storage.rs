@@ -11,7 +11,7 @@ use super::signpost::Addresses;
 use super::stats::{Counters, RemovalCause};
 use super::table::Table;
 use super::timers::{Lease, NEVER, Timers};
-use crate::memory::prefetch;
+use crate::memory::{prefetch, preload};
 use crate::policy::{Disposal, Evictor, Mark, Priority, Slot, Slots, Tuning};
 use crate::sim::{Event, EventKind};
 
@@ -137,6 +137,10 @@ impl<K, V> Slots for Entries<K, V> {
         prefetch(place);
     }
 
+    fn preload<T>(&self, array: &[T]) {
+        preload(array);
+    }
+
     #[inline]
     fn expect(&self, slot: Slot) {
         self.table.prefetch_slot(slot);
@@ -252,6 +256,13 @@ impl<K, V> Shard<K, V> {
             self.families.prefetch(victim);
             self.table().anchor(victim).inspect(|record| record.prefetch());
         }
+    }
+
+    /// Reads the arrays that evictions touch, ahead of many.
+    pub(crate) fn preload(&self) {
+        self.table().preload();
+        preload(&self.entries.charges);
+        self.evictor.preload(&self.entries);
     }
 
     /// Where the arrays are that every write touches.

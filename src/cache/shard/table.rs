@@ -11,12 +11,11 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use super::group::{Group, LANES, VACANT};
 use super::record::Anchor;
-use crate::memory::prefetch;
+use crate::memory::{LINE, prefetch, preload};
 use crate::policy::{Disposal, Mark, Slot};
 
 /// The number of positions, which order the entries alike in tables of every size.
 pub(crate) const POSITIONS: u64 = 1 << 32;
-const LINE: usize = 64;
 /// Spills are counted in this many classes of hash, so that most misses stop at their first group.
 const SPILL_CLASSES: usize = 4;
 
@@ -192,6 +191,11 @@ impl<T> Table<T> {
             Some(record) => prefetch(record),
             None => prefetch(self.rows.as_ptr().wrapping_add(index).cast::<T>().wrapping_add(lane)),
         }
+    }
+
+    pub(crate) fn preload(&self) {
+        preload(&self.groups);
+        preload(&self.rows);
     }
 
     /// An address in one of the table's allocations, if it has any.
