@@ -13,22 +13,28 @@ use crate::Pinned;
 #[derive(Clone)]
 pub struct Block(Holder);
 
+/// Two words, so that a hit returns it in registers.
 #[derive(Clone)]
 enum Holder {
     OwnCache(Pinned<BlockKey, Bytes>),
-    Other { bytes: Bytes, pin: Option<Arc<dyn Send + Sync>> },
+    Other(Arc<Outside>),
+}
+
+struct Outside {
+    bytes: Bytes,
+    pin: Option<Box<dyn Send + Sync>>,
 }
 
 impl Block {
     /// For a [`PrimaryCache`](super::PrimaryCache): a block that it holds. `pin` is dropped with
     /// the block's last clone.
     pub fn cached(bytes: Bytes, pin: impl Send + Sync + 'static) -> Self {
-        Self(Holder::Other { bytes, pin: Some(Arc::new(pin)) })
+        Self(Holder::Other(Arc::new(Outside { bytes, pin: Some(Box::new(pin)) })))
     }
 
     /// A block that is in no cache.
     pub fn uncached(bytes: Bytes) -> Self {
-        Self(Holder::Other { bytes, pin: None })
+        Self(Holder::Other(Arc::new(Outside { bytes, pin: None })))
     }
 
     #[inline]
@@ -38,7 +44,7 @@ impl Block {
 
     /// Whether the block was in the cache when it was read, and so is charged there.
     pub fn is_cached(&self) -> bool {
-        !matches!(self.0, Holder::Other { pin: None, .. })
+        !matches!(&self.0, Holder::Other(outside) if outside.pin.is_none())
     }
 
     /// The bytes, with no copy. A clone of them does not pin the block.
@@ -46,7 +52,7 @@ impl Block {
     pub fn bytes(&self) -> &Bytes {
         match &self.0 {
             Holder::OwnCache(pin) => pin,
-            Holder::Other { bytes, .. } => bytes,
+            Holder::Other(outside) => &outside.bytes,
         }
     }
 }

@@ -149,13 +149,14 @@ impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
         value: V,
         options: InsertOptions,
     ) -> Result<Pinned<K, V, S>, Refused<V>> {
-        let (mut incoming, mut hold) = (write::incoming(&self.core, key, value, options), None);
-        let reason = self.core.change(self.core.shard_of(incoming.hash), |shard, gone| {
-            write::store_as(shard, &mut incoming, Some(&mut hold), gone)
-        });
-        match incoming.entry {
-            Some((_, value)) => Err(Refused { value, reason }),
-            None => Ok(self.handle(hold.expect("an admitted entry fills the handle"))),
+        let mut incoming = write::incoming(&self.core, key, value, options);
+        incoming.terms.iter_mut().for_each(|terms| terms.is_record = true);
+        match write::insert_pinned(&self.core, &mut incoming) {
+            Ok(hold) => Ok(self.handle(hold)),
+            Err(reason) => {
+                let (_, value) = incoming.entry.expect("an entry that is refused stays");
+                Err(Refused { value, reason })
+            }
         }
     }
 }

@@ -119,3 +119,19 @@ fn a_spilled_entry_of_high_priority_regains_its_pool_on_a_hit() {
         assert!(cache.contains_key(&0) && !cache.contains_key(&1), "{policy}");
     }
 }
+
+#[test]
+fn a_block_that_takes_a_victims_place_is_found_under_its_own_key_and_file() {
+    let cache = BlockCache::builder().max_size(2 * MIB).build().unwrap();
+    let contents = |offset: u64| offset.to_le_bytes().repeat(512);
+    let keys = (0..10_000).map(|offset| key(offset % 3, offset));
+    for key in keys.clone() {
+        let load = || Ok::<_, ()>(contents(key.offset));
+        assert!(cache.get_or_load(key, Data, ReadOptions::new(), load).unwrap().is_cached());
+    }
+    cache.remove_file(FileId::new(0, 1));
+    let left = keys.filter_map(|key| Some((key, cache.get(key, Data, ReadOptions::new())?)));
+    let left = Vec::from_iter(left);
+    assert!(left.len() > 250 && left.len() == cache.primary().unwrap().len());
+    assert!(left.iter().all(|(key, block)| key.offset % 3 != 1 && **block == contents(key.offset)));
+}

@@ -245,3 +245,53 @@ fn the_governor_does_not_count_on_pinned_bytes() {
     assert_eq!(snapshot.caches[0].pinned_usage, pinned.usage());
     assert!(pinned.len() == 80 && loose.usage() <= 20 * MIB);
 }
+
+#[test]
+fn pinned_usage_is_exact_for_an_entry_of_any_size() {
+    for_each_policy(
+        1 << 40,
+        |b| b,
+        |cache| {
+            for bytes in [1, 16 * MIB - 2, 16 * MIB - 1, 16 * MIB, 1 << 33] {
+                drop(cache.insert_pinned(1, bytes).unwrap());
+                assert_eq!(usages(&cache), (bytes, 0));
+                let pin = cache.get_pinned(&1).unwrap();
+                assert_eq!(usages(&cache), (bytes, bytes));
+                cache.invalidate(&1);
+                drop(pin);
+                assert_eq!(usages(&cache), (0, 0));
+            }
+        },
+    );
+}
+
+#[test]
+fn pinned_inserts_into_a_full_cache_announce_each_victim_and_spare_held_entries() {
+    const ROOM: usize = 500;
+    for policy in POLICIES {
+        let (sender, heard) = std::sync::mpsc::channel();
+        let cache = Cache::<u64, Arc<u64>>::builder()
+            .max_entries(ROOM)
+            .policy(policy)
+            .eviction_listener(move |key, value, _| sender.send((*key, Arc::clone(value))).unwrap())
+            .build()
+            .unwrap();
+        let mut held = std::collections::VecDeque::new();
+        for key in 0..20_000 {
+            let pin = cache.insert_pinned(key, Arc::new(key)).unwrap();
+            assert_eq!((*Pinned::key(&pin), **pin), (key, key));
+            // Each is held for long enough that eviction meets it.
+            held.extend((key % 1500 == 0).then_some((key, pin)));
+            if let Some((key, pin)) = held.pop_front_if(|(oldest, _)| *oldest + 1000 == key) {
+                assert_eq!((**pin, cache.peek(&key).as_deref()), (key, Some(&key)));
+            }
+        }
+        drop(held);
+        assert_eq!((cache.len(), cache.pinned_usage()), (ROOM, 0));
+        let mut entries = Vec::from_iter(heard.try_iter());
+        assert!(entries.iter().all(|(_, value)| Arc::strong_count(value) == 1));
+        entries.extend(cache.iter());
+        entries.sort();
+        assert!(entries.into_iter().eq((0..20_000).map(|key| (key, Arc::new(key)))));
+    }
+}

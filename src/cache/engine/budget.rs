@@ -102,9 +102,8 @@ impl Budget {
         self.held[unit as usize].load(Relaxed) as u64
     }
 
-    #[inline]
-    pub(crate) fn note_pinned_in_table(&self, bytes: i64) {
-        self.pinned_in_tables.get_or_init(Striped::default).add(|own| own, bytes as u64);
+    pub(crate) fn pinned_in_tables_counter(&self) -> &Striped<Counter> {
+        self.pinned_in_tables.get_or_init(Striped::default)
     }
 
     /// It reads a cache line for each stripe.

@@ -132,6 +132,19 @@ impl<'a, K, V> Departures<'a, K, V> {
         self.waiting.push(Departure::Entry((leaver, Some(cause))));
     }
 
+    /// Lets go of one entry that was evicted for room, in a cache with no second tier. No lock may
+    /// be held.
+    #[inline]
+    pub(crate) fn see_off_one(&mut self, entry: (K, V)) {
+        match DEPTH.with(Cell::get) < MOST_NESTED {
+            true => self.nested(|this, _| {
+                this.announce(&entry, RemovalCause::Capacity);
+                this.destroy(entry);
+            }),
+            false => self.push(entry, RemovalCause::Capacity),
+        }
+    }
+
     /// Takes a hold of a record that has left already.
     pub(crate) fn release(&mut self, hold: Hold<(K, V)>) {
         self.waiting.push(Departure::Entry((Leaver::Pinned(hold), None)));

@@ -43,11 +43,6 @@ pub(crate) enum Need {
     Pinned(u64),
 }
 
-#[inline]
-fn entry_bytes<K: Hash, V, S: BuildHasher>(shard: &LockedShard<'_, K, V, S>, terms: Terms) -> u64 {
-    terms.charge.bytes() + if terms.is_record { shard.storage.record_bytes() } else { 0 }
-}
-
 /// Whether there would be room if everything that can be evicted were.
 #[inline]
 fn could_admit<K: Hash, V, S: BuildHasher>(
@@ -57,7 +52,7 @@ fn could_admit<K: Hash, V, S: BuildHasher>(
     let bytes = match need {
         Need::Pinned(bytes) => bytes,
         Need::Slot(terms) => {
-            entry_bytes(shard, terms)
+            shard.storage.entry_bytes(terms)
                 + shard.core.least_table_bytes[Layout::default().suited_to(terms).variant()]
         }
     };
@@ -93,7 +88,7 @@ pub(crate) fn make_room<K: Hash, V, S: BuildHasher>(
             return admission;
         }
         let (layout, bytes) = match need {
-            Need::Slot(terms) => (layout_for(shard, terms), entry_bytes(shard, terms)),
+            Need::Slot(terms) => (layout_for(shard, terms), shard.storage.entry_bytes(terms)),
             Need::Pinned(bytes) => (Some(shard.storage.layout()), bytes),
         };
         let Some(layout) = layout else {

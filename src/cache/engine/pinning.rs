@@ -24,6 +24,7 @@ use crate::cache::shard::stats::{Admission, RemovalCause};
 use crate::cache::shard::storage::Terms;
 use crate::policy::{Mark, Slot};
 use crate::sync::Section;
+use crate::telemetry::{Counter, Striped};
 
 impl<K, V, S> Home<(K, V)> for Core<K, V, S>
 where
@@ -31,8 +32,8 @@ where
     V: Send + Sync + 'static,
     S: BuildHasher + Send + Sync + 'static,
 {
-    fn note_pinned(&self, bytes: i64) {
-        self.budget.note_pinned_in_table(bytes);
+    fn pinned_in_tables(&self) -> &Striped<Counter> {
+        self.budget.pinned_in_tables_counter()
     }
 
     fn release(self: Arc<Self>, hold: Hold<(K, V)>) {

@@ -4,15 +4,17 @@
 //! left to [`store`](super::write::store), which would do the same for this one.
 
 use std::hash::{BuildHasher, Hash};
+use std::sync::atomic::Ordering::Relaxed;
 
 use super::core::Core;
 use super::evict::{FEW_ENTRIES, MARGIN};
 use super::write::Incoming;
 use crate::cache::shard::cost::Unit;
+use crate::cache::shard::record::Hold;
 use crate::cache::shard::stats::RemovalCause;
 use crate::cache::shard::storage::{Shard, Terms};
 use crate::cache::shard::timers::Lease;
-use crate::policy::Priority;
+use crate::policy::{Priority, Slot};
 use crate::sim::EventKind;
 
 /// Stores `incoming` and returns the victim, if this is the usual case.
@@ -23,27 +25,63 @@ pub(crate) fn swap_in<K: Hash + Eq, V, S: BuildHasher>(
     incoming: &mut Incoming<K, V>,
 ) -> Option<(K, V)> {
     let (hash, terms) = (incoming.hash, incoming.terms?);
-    (is_plain(core, shard, terms) && must_evict_own(core, shard, terms)).then_some(())?;
-    shard.prepare(hash);
-    shard.find(hash, &incoming.entry.as_ref()?.0).is_none().then_some(())?;
-    shard.entries.tuning = core.observers.tuning();
-    let slot = shard.evictor.victim(&shard.entries)?;
-    (shard.entries.charge(slot) == terms.charge).then_some(())?;
+    let slot = find_victim(core, shard, incoming, terms)?;
     let (key, value) = shard.table().get(slot);
     core.hooks.scales.expect(value);
     let (victim_hash, entry) = (core.hash(key), incoming.entry.take()?);
     let victim = shard.remove(slot, victim_hash, RemovalCause::Capacity);
     shard.insert(hash, entry, terms, None);
-    shard.counters.inserted(terms.charge.bytes());
-    core.observers.observe_store(core, shard, shard.event(EventKind::Fill, hash, terms));
+    note_insert(core, shard, hash, terms);
     Some(victim)
 }
 
-/// Whether no deadline, pin, load, priority or pool has any part in it.
+/// [`swap_in`] for an entry that is stored pinned. It takes over the victim's record.
+#[inline(always)]
+pub(crate) fn swap_in_pinned<K: Hash + Eq, V, S: BuildHasher>(
+    core: &Core<K, V, S>,
+    shard: &mut Shard<K, V>,
+    incoming: &mut Incoming<K, V>,
+) -> Option<((K, V), Hold<(K, V)>)> {
+    let (hash, terms) = (incoming.hash, incoming.terms.filter(|terms| terms.is_record)?);
+    let slot = find_victim(core, shard, incoming, terms)?;
+    shard.table().anchor(slot).filter(|anchor| !anchor.is_held())?;
+    let swapped = shard.swap_record(slot, hash, incoming.entry.take()?, terms);
+    note_insert(core, shard, hash, terms);
+    Some(swapped)
+}
+
+#[inline(always)]
+fn find_victim<K: Hash + Eq, V, S: BuildHasher>(
+    core: &Core<K, V, S>,
+    shard: &mut Shard<K, V>,
+    incoming: &Incoming<K, V>,
+    terms: Terms,
+) -> Option<Slot> {
+    let hash = incoming.hash;
+    (is_plain(core, shard, hash, terms) && must_evict_own(core, shard, terms)).then_some(())?;
+    shard.prepare(hash);
+    shard.find(hash, &incoming.entry.as_ref()?.0).is_none().then_some(())?;
+    shard.entries.tuning = core.observers.tuning();
+    let victim = shard.evictor.victim(&shard.entries);
+    // On the way, an entry of high priority may have returned to its pool.
+    if let regained @ 1.. = shard.evictor.high_pool_weight() {
+        core.high_pool.fetch_add(regained, Relaxed);
+    }
+    victim.filter(|&slot| shard.entries.charge(slot) == terms.charge)
+}
+
+#[inline(always)]
+fn note_insert<K, V, S>(core: &Core<K, V, S>, shard: &mut Shard<K, V>, hash: u64, terms: Terms) {
+    shard.counters.inserted(terms.charge.bytes());
+    core.observers.observe_store(core, shard, shard.event(EventKind::Fill, hash, terms));
+}
+
+/// Whether no deadline, parked entry, load, priority or pool has any part in it.
 #[inline(always)]
 fn is_plain<K: Hash + Eq, V, S: BuildHasher>(
     core: &Core<K, V, S>,
     shard: &Shard<K, V>,
+    hash: u64,
     terms: Terms,
 ) -> bool {
     core.allows_swaps
@@ -51,9 +89,9 @@ fn is_plain<K: Hash + Eq, V, S: BuildHasher>(
         && terms.priority != Priority::High
         && !terms.is_stray
         && !shard.layout().timed
-        && !shard.layout().has_records
+        && shard.layout().has_records == terms.is_record
         && shard.pins.0.is_empty()
-        && shard.loads.0.is_empty()
+        && shard.loads.find(hash, |_| true).is_none()
         && shard.evictor.high_pool_weight() == 0
         && !core.expiry.is_due()
 }
@@ -68,7 +106,7 @@ fn must_evict_own<K: Hash + Eq, V, S: BuildHasher>(
     let [bytes, entries] = [Unit::Bytes, Unit::Entries].map(|unit| core.budget.room(unit));
     let (len, all) = (shard.len() as u64, core.budget.entries_in_tables());
     let is_full = entries == 0
-        || bytes < terms.charge.bytes() as i64
+        || bytes < shard.entry_bytes(terms) as i64
         || shard.len() == shard.layout().most_entries() && bytes < shard.least_growth() as i64;
     is_full
         && (bytes | entries) >= 0

@@ -120,9 +120,41 @@ pub(crate) fn insert<K: Hash + Eq, V, S: BuildHasher>(
     };
     drop(shard);
     if core.hooks.has_farewells() {
-        core.departures().push(victim, RemovalCause::Capacity);
+        core.departures().see_off_one(victim);
     }
     Admission::Admitted
+}
+
+/// [`insert`] that pins the entry. One that is refused stays in `incoming`.
+#[inline]
+pub(crate) fn insert_pinned<K: Hash + Eq, V, S: BuildHasher>(
+    core: &Core<K, V, S>,
+    incoming: &mut Incoming<K, V>,
+) -> Result<Hold<(K, V)>, Admission> {
+    let index = core.shard_of(incoming.hash);
+    store_pinned_in(core, index, core.shards.write(index), incoming)
+}
+
+/// [`insert_pinned`] into a shard that is locked already.
+#[inline]
+pub(crate) fn store_pinned_in<K: Hash + Eq, V, S: BuildHasher>(
+    core: &Core<K, V, S>,
+    index: usize,
+    mut shard: WriteGuard<'_, Shard<K, V>>,
+    incoming: &mut Incoming<K, V>,
+) -> Result<Hold<(K, V)>, Admission> {
+    if let Some((victim, hold)) = swap::swap_in_pinned(core, &mut shard, incoming) {
+        drop(shard);
+        core.departures().see_off_one(victim);
+        return Ok(hold);
+    }
+    let (locked, mut hold) = (LockedShard::holding(core, index, shard), None);
+    let admission = core.change_locked(
+        locked,
+        |shard, gone| store_as(shard, incoming, Some(&mut hold), gone),
+        |_| (),
+    );
+    hold.ok_or(admission)
 }
 
 #[inline(never)]

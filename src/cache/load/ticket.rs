@@ -1,5 +1,6 @@
 //! The duty to load one key: claiming it, and ending it.
 
+use std::collections::btree_map::Entry;
 use std::hash::{BuildHasher, Hash};
 use std::pin::Pin;
 use std::sync::Arc;
@@ -151,12 +152,29 @@ impl<'a, K: Hash + Eq, V: Clone, S: BuildHasher> Ticket<'a, K, V, S> {
 
     /// [`fulfil`](Self::fulfil) that pins the entry, or hands the value back if it is not stored.
     pub(crate) fn fulfil_pinned(
-        self,
+        mut self,
         mut value: V,
         options: InsertOptions,
     ) -> Result<Hold<(K, V)>, V> {
         let terms =
             self.prepare(&mut value, options).map(|terms| Terms { is_record: true, ..terms });
+        let (core, hash, index) = (self.core, self.hash, self.core.shard_of(self.hash));
+        // With no waiter to tell and no key to place, this is a plain insert.
+        if !std::mem::needs_drop::<K>() && self.role != Role::StandIn {
+            let mut shard = core.shards.write(index);
+            if let Entry::Occupied(load) = shard.loads.0.entry(self.side_key())
+                && !load.get().is_awaited
+            {
+                load.remove();
+                self.is_unheard = true;
+                let key = self.key.take().and_then(Arc::into_inner);
+                let entry = Some((key.expect("only the load shared the key"), value));
+                let mut incoming = Incoming { entry, hash, terms, keeps_deadline: false };
+                let stored = write::store_pinned_in(core, index, shard, &mut incoming);
+                return stored
+                    .map_err(|_| incoming.entry.expect("an entry that is refused stays").1);
+            }
+        }
         let (mut value, mut hold) = (Some(value), None);
         self.store(&mut value, terms, Some(&mut hold));
         hold.ok_or_else(|| value.expect("a value that is not stored stays"))

@@ -13,28 +13,35 @@ use std::sync::Arc;
 use super::side_map::SideKey;
 use crate::memory::prefetch;
 use crate::sync::Witness;
-use crate::sync::atomic::AtomicUsize;
+use crate::sync::atomic::AtomicU64;
 use crate::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
+use crate::telemetry::{Counter, Striped};
 
-const ANCHORED: usize = 1;
-const IN_TABLE: usize = 2;
-const HOLD: usize = 4;
+// The state's parts, from the lowest bit up: two flags, a copy of the bytes, and the holds.
+const ANCHORED: u64 = 1;
+const IN_TABLE: u64 = 2;
+const BYTE: u64 = 4;
+/// Stands for this many bytes or more.
+const MOST_BYTES: u64 = (1 << 24) - 1;
+const HOLD: u64 = BYTE * (MOST_BYTES + 1);
 
 /// The cache that a record belongs to.
 pub(crate) trait Home<T>: Send + Sync {
-    /// Counts `bytes` more as pinned in the tables, or fewer if they are negative.
-    fn note_pinned(&self, bytes: i64);
+    /// Counts the bytes of the held records that are in its tables.
+    fn pinned_in_tables(&self) -> &Striped<Counter>;
 
     /// Takes what was the last hold of a record that is not in the table.
     fn release(self: Arc<Self>, hold: Hold<T>);
 }
 
-/// The word comes first, so that it shares a cache line with the key and the start of the value.
+/// All that a hit reads comes first, so that it takes one cache line if the entry is small.
 #[repr(C, align(64))]
 pub(crate) struct Record<T> {
     /// Each hold's last read comes before its Release here, and whoever then changes or frees the
     /// entry has seen that with Acquire.
-    state: AtomicUsize,
+    state: AtomicU64,
+    /// Invariant: it was borrowed from `home`.
+    pinned_in_tables: NonNull<Striped<Counter>>,
     pub(crate) entry: T,
     /// The entry's charge, and what the record costs.
     pub(crate) bytes: u64,
@@ -61,6 +68,30 @@ impl<T> Record<T> {
     pub(crate) fn side_key(&self) -> SideKey {
         SideKey::new(self.hash, std::ptr::from_ref(self).addr())
     }
+
+    /// Counts its bytes as pinned in the table, or with a `sign` of -1 as no longer so.
+    #[inline(always)]
+    fn note_pinned(&self, state: u64, sign: i64) {
+        let bytes = match (state / BYTE) & MOST_BYTES {
+            MOST_BYTES => self.bytes,
+            bytes => bytes,
+        };
+        // SAFETY: by the invariant, since `home` is alive, does not move and is only ever shared.
+        let counter = unsafe { self.pinned_in_tables.as_ref() };
+        counter.add(|own| own, (bytes as i64 * sign) as u64);
+    }
+
+    /// Adds a hold, and returns the state before. Whoever calls has a hold, or the shard's lock,
+    /// which keeps this apart from whoever could change the entry.
+    #[inline(always)]
+    fn add_hold(&self) -> u64 {
+        let state = self.state.fetch_add(HOLD, Relaxed);
+        // The count could wrap only if handles were leaked without end.
+        if state > u64::MAX / 2 {
+            std::process::abort();
+        }
+        state
+    }
 }
 
 impl<T> Anchor<T> {
@@ -71,9 +102,16 @@ impl<T> Anchor<T> {
         home: Arc<dyn Home<T>>,
         is_in_table: bool,
     ) -> Self {
-        let state = AtomicUsize::new(if is_in_table { ANCHORED | IN_TABLE } else { ANCHORED });
-        let record =
-            Box::new(Record { state, entry, bytes, home, hash, witness: Witness::default() });
+        let flags = if is_in_table { ANCHORED | IN_TABLE } else { ANCHORED };
+        let record = Box::new(Record {
+            state: AtomicU64::new(flags | (bytes.min(MOST_BYTES) * BYTE)),
+            pinned_in_tables: home.pinned_in_tables().into(),
+            entry,
+            bytes,
+            home,
+            hash,
+            witness: Witness::default(),
+        });
         Self(NonNull::from(Box::leak(record)), PhantomData)
     }
 
@@ -93,11 +131,27 @@ impl<T> Anchor<T> {
     #[inline]
     pub(crate) fn hold(&self) -> Hold<T> {
         let record = self.record();
-        // Relaxed: the shard's lock keeps this apart from whoever could change the entry.
-        if record.state.fetch_add(HOLD, Relaxed) == ANCHORED | IN_TABLE {
-            record.home.note_pinned(record.bytes as i64);
+        let state = record.add_hold();
+        if state < HOLD && state & IN_TABLE != 0 {
+            record.note_pinned(state, 1);
         }
         Hold(self.0, PhantomData)
+    }
+
+    /// Gives a record in the table another entry of the same bytes. Returns the old entry, and a
+    /// hold of the new one.
+    ///
+    /// # Panics
+    /// If it is held.
+    #[inline]
+    pub(crate) fn refill(&mut self, entry: T, hash: u64) -> (T, Hold<T>) {
+        let record = self.box_mut().expect("the record is held");
+        record.hash = hash;
+        let (old, state) =
+            (std::mem::replace(&mut record.entry, entry), record.state.load(Relaxed));
+        record.state.store(state + HOLD, Relaxed);
+        record.note_pinned(state, 1);
+        (old, Hold(self.0, PhantomData))
     }
 
     /// If this is false, it stays so for as long as the anchor is borrowed mutably.
@@ -111,7 +165,7 @@ impl<T> Anchor<T> {
         let mut state = record.state.load(Acquire);
         while state >= HOLD {
             match record.state.compare_exchange(state, state & !IN_TABLE, AcqRel, Acquire) {
-                Ok(_) => return (record.home.note_pinned(-(record.bytes as i64)), true).1,
+                Ok(_) => return (record.note_pinned(state, -1), true).1,
                 Err(now) => state = now,
             }
         }
@@ -172,12 +226,17 @@ impl<T> Hold<T> {
 
     /// The record, if it has no anchor and no other hold.
     pub(crate) fn into_record(self) -> Result<Box<Record<T>>, Self> {
-        if self.record().state.load(Acquire) != HOLD {
+        if self.record().state.load(Acquire) & !(MOST_BYTES * BYTE) != HOLD {
             return Err(self);
         }
         self.record().witness.write();
         // SAFETY: this hold is the only owner, and is given up.
         Ok(unsafe { Box::from_raw(ManuallyDrop::new(self).0.as_ptr()) })
+    }
+
+    #[cold]
+    fn go_home(self) {
+        Arc::clone(&self.record().home).release(self);
     }
 
     pub(crate) fn is_anchored(&self) -> bool {
@@ -187,10 +246,7 @@ impl<T> Hold<T> {
 
 impl<T> Clone for Hold<T> {
     fn clone(&self) -> Self {
-        // The count could wrap only if clones were leaked without end.
-        if self.record().state.fetch_add(HOLD, Relaxed) > isize::MAX as usize {
-            std::process::abort();
-        }
+        self.record().add_hold();
         Self(self.0, PhantomData)
     }
 }
@@ -203,18 +259,18 @@ impl<T> Drop for Hold<T> {
         loop {
             let is_last = state < 2 * HOLD;
             if is_last && state & IN_TABLE == 0 {
-                return Arc::clone(&record.home).release(Self(self.0, PhantomData));
+                return Self(self.0, PhantomData).go_home();
             }
             // Beforehand, since the record may be freed as soon as the count falls.
             if is_last {
-                record.home.note_pinned(-(record.bytes as i64));
+                record.note_pinned(state, -1);
             }
             match record.state.compare_exchange(state, state - HOLD, Release, Relaxed) {
                 Ok(_) => return,
                 Err(now) => state = now,
             }
             if is_last {
-                record.home.note_pinned(record.bytes as i64);
+                record.note_pinned(state, 1);
             }
         }
     }

@@ -5,7 +5,7 @@ use super::families::{Families, FamilyOf};
 use super::flight::Load;
 use super::layout::{Charge, Layout, Metering, follow};
 use super::parked::Parked;
-use super::record::Anchor;
+use super::record::{Anchor, Hold};
 use super::side_map::SideMap;
 use super::signpost::Addresses;
 use super::stats::{Counters, RemovalCause};
@@ -297,6 +297,32 @@ impl<K, V> Shard<K, V> {
         let slot = self.entries.table.insert_record(hash, anchor);
         self.records_bytes += self.record_bytes;
         self.enrol(slot, hash, terms, earned)
+    }
+
+    /// Evicts the entry in `victim`, and gives its record to a new one of the same charge. The
+    /// record must not be held. Returns the old entry, and a hold of the new one.
+    #[inline]
+    pub(crate) fn swap_record(
+        &mut self,
+        victim: Slot,
+        hash: u64,
+        entry: (K, V),
+        terms: Terms,
+    ) -> ((K, V), Hold<(K, V)>) {
+        let old_hash = self.table().anchor(victim).expect("it has a record").record().hash;
+        self.counters.departed(RemovalCause::Capacity, 1, terms.charge.bytes());
+        self.evictor.evict(&self.entries, victim, old_hash);
+        self.strike_off(victim);
+        let mut anchor = self.entries.table.remove_record(victim);
+        let swapped = anchor.refill(entry, hash);
+        self.insert_record(anchor, terms, None);
+        swapped
+    }
+
+    /// What an entry of `terms` costs outside the arrays.
+    #[inline]
+    pub(crate) fn entry_bytes(&self, terms: Terms) -> u64 {
+        terms.charge.bytes() + if terms.is_record { self.record_bytes } else { 0 }
     }
 
     #[inline]

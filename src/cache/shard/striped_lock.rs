@@ -441,6 +441,12 @@ mod tests {
     }
 
     #[test]
+    fn shards_do_not_lie_a_power_of_two_apart() {
+        type Shard = crate::cache::shard::storage::Shard<u64, u64>;
+        assert!(!size_of::<CachePadded<Guarded<Shard>>>().is_power_of_two());
+    }
+
+    #[test]
     fn with_256_stripes_a_write_checks_only_those_that_have_read_lately() {
         let locks = ShardLocks::with_stripes([()].into_iter(), 256);
         assert_eq!(checked_after(&locks, &[]), [0; 0]);

@@ -124,21 +124,9 @@ impl<T> Table<T> {
     pub(crate) fn find_marked(
         &self,
         hash: u64,
-        is_it: impl FnMut(&T) -> bool,
-    ) -> Option<(Slot, Mark, &T)> {
-        // Two copies, so that a table with no records asks about them only once.
-        match self.records.is_empty() {
-            true => self.search::<false>(Probe(hash), is_it),
-            false => self.search::<true>(Probe(hash), is_it),
-        }
-    }
-
-    #[inline(always)]
-    fn search<const HAS_RECORDS: bool>(
-        &self,
-        probe: Probe,
         mut is_it: impl FnMut(&T) -> bool,
     ) -> Option<(Slot, Mark, &T)> {
+        let probe = Probe(hash);
         let mut index = probe.home(self.groups());
         self.prefetch_row(index, probe);
         loop {
@@ -224,7 +212,9 @@ impl<T> Table<T> {
     #[inline(always)]
     unsafe fn entry(&self, index: usize, lane: usize) -> &T {
         if let Some(anchor) = self.anchor(join(index, lane)) {
-            anchor.prefetch();
+            if size_of::<T>() >= LINE {
+                anchor.prefetch();
+            }
             return &anchor.record().entry;
         }
         if Self::BOXED {
