@@ -1,10 +1,12 @@
-//! Lending the governor the cores of the threads that wait for it.
+//! The governor's threads, and lending it the cores of the threads that wait for it.
 //!
 //! A waiting thread is inside the allocator, where it cannot run a value's destructor. So the
 //! governor starts a thread in its place.
 
+use std::io;
 use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 use std::sync::atomic::{AtomicI64, AtomicUsize, Ordering::Relaxed};
+use std::sync::mpsc;
 
 use super::account::{become_governor, is_governor};
 use super::global::current_gate;
@@ -14,6 +16,21 @@ use crate::sync::Mutex;
 
 /// More than this gain little, since releasing pages takes locks in the kernel.
 const MOST_HELPERS: usize = 7;
+
+/// Starts a lasting thread of the governor's, and returns once the gate can no longer hold it.
+///
+/// A new thread allocates before it runs `work`. If it got its first turn on a core only after the
+/// program had used up the credit, it would wait at the gate for itself.
+pub(crate) fn spawn_exempt(name: &str, work: impl FnOnce() + Send + 'static) -> io::Result<()> {
+    let (starting, started) = mpsc::sync_channel::<()>(0);
+    std::thread::Builder::new().name(name.into()).spawn(move || {
+        become_governor();
+        drop(starting);
+        work();
+    })?;
+    let _ = started.recv();
+    Ok(())
+}
 
 /// How many threads may help this one now, which is one for each that waits for it.
 pub(crate) fn available() -> usize {

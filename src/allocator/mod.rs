@@ -12,9 +12,7 @@ mod patience;
 mod thread_caches;
 mod yielding;
 
-pub(crate) use account::{
-    become_governor, gate_is_installed, is_governor, report_progress, review_threads,
-};
+pub(crate) use account::{gate_is_installed, is_governor, report_progress, review_threads};
 #[cfg(all(test, bellows_loom))]
 pub(crate) use gate::Appetite;
 pub(crate) use gate::{Gate, Room};

@@ -11,7 +11,7 @@ use super::control::settings::Settings;
 use super::control::shared::Shared;
 use super::{Governor, Handle};
 use crate::Error;
-use crate::allocator::{self, Gate};
+use crate::allocator::{self, Gate, helpers};
 use crate::memory::fork;
 
 /// Bytes a second. Few programs touch new memory faster.
@@ -66,9 +66,7 @@ pub(super) fn start(max_wait: Duration, settings: Settings) -> Result<Governor, 
     let mut controller = Controller::new(Arc::clone(&shared), settings, purger);
     controller.tick();
     let governor = Governor::new(Arc::clone(&shared));
-    std::thread::Builder::new()
-        .name("bellows".into())
-        .spawn(move || run(controller, &shared, gate, tick))
+    helpers::spawn_exempt("bellows", move || run(controller, &shared, gate, tick))
         .map_err(Error::Spawn)?;
     allocator::attach(gate);
     crate::telemetry::enlist("", "", &governor.0.0);
@@ -77,7 +75,6 @@ pub(super) fn start(max_wait: Duration, settings: Settings) -> Result<Governor, 
 }
 
 fn run(mut controller: Controller, shared: &Shared, gate: &Gate, tick: Duration) {
-    allocator::become_governor();
     while shared.pressure.read(Option::is_some) {
         let start = Instant::now();
         let outlook = catch_unwind(AssertUnwindSafe(|| controller.tick())).unwrap_or_else(|_| {

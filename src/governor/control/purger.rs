@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::sync::mpsc::{Receiver, RecvTimeoutError, SyncSender, sync_channel};
 use std::time::Duration;
 
-use crate::allocator;
+use crate::allocator::helpers;
 use crate::governor::demand::law::Bytes;
 use crate::memory::MemorySource;
 
@@ -27,8 +27,7 @@ impl Purger {
         patience: Duration,
     ) -> std::io::Result<Self> {
         let ((orders, inbox), (outbox, done)) = (sync_channel(1), sync_channel(1));
-        std::thread::Builder::new().name("bellows-purge".into()).spawn(move || {
-            allocator::become_governor();
+        helpers::spawn_exempt("bellows-purge", move || {
             for () in inbox {
                 // A source that panics has purged nothing, which the next reading shows.
                 let _ = catch_unwind(AssertUnwindSafe(|| source.purge()));
