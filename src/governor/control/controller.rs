@@ -206,11 +206,11 @@ impl Controller {
         }
         if effort == Effort::Idle {
             // A busy program always has some slack, which is no reason to refuse it.
-            let slack = estimate.purgeable + estimate.compactable;
-            let spare = decision.spare();
-            deliver(shared.with_ledger(|ledger| ledger.settle_all(room - promised, slack, spare)));
-            if shared.with_ledger(|ledger| ledger.has_wish()) {
+            let room = room - promised + estimate.purgeable + estimate.compactable;
+            if shared.with_ledger(|ledger| ledger.retry(room, decision.spare(), lines.noise())) {
                 effort = Effort::Worked;
+            } else {
+                deliver(shared.with_ledger(|ledger| ledger.settle_all(room)));
             }
         }
         outlook.room = unsigned(room);

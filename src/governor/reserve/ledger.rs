@@ -12,6 +12,10 @@ use crate::governor::demand::history::History;
 use crate::governor::demand::law::{Bytes, signed, unsigned};
 use crate::sync::Watch;
 
+/// How often a request that falls short has more freed for it. A cache that no longer shrinks must
+/// not keep it waiting.
+const MOST_RETRIES: u32 = 4;
+
 pub(crate) type Verdict = Watch<Option<Result<(), ReserveError>>>;
 
 #[derive(Debug)]
@@ -25,8 +29,10 @@ pub(crate) struct Ledger {
     grown_base: Option<Bytes>,
     recent_totals: History,
     requests: Vec<Request>,
-    /// What the next round should free beyond the promises, for a request that found no room.
+    /// The largest request that [`Ledger::try_grant`] turned away for now.
     wished: Bytes,
+    /// The part of the last review's promise that is only the requests' margins.
+    margins: Bytes,
     /// What could be reserved, and what without waiting, when `total` was `total_at_review`.
     reservable: Bytes,
     ready: Bytes,
@@ -39,6 +45,9 @@ struct Request {
     accepted: bool,
     /// A clear reading has begun since it was made, which shows all that its caller had freed.
     precedes_reading: bool,
+    /// What is freed for it beyond its bytes, since rounds that freed only those fell short.
+    margin: Bytes,
+    retries: u32,
     verdict: Arc<Verdict>,
 }
 
@@ -54,6 +63,7 @@ impl Ledger {
             recent_totals: History::new(window),
             requests: Vec::new(),
             wished: 0,
+            margins: 0,
             reservable: 0,
             ready: 0,
             total_at_review: 0,
@@ -66,8 +76,14 @@ impl Ledger {
 
     pub(crate) fn request(&mut self, bytes: u64) -> Arc<Verdict> {
         let verdict = Arc::new(Watch::new(None));
-        let (bytes, accepted, precedes_reading) = (signed(bytes), false, false);
-        self.requests.push(Request { bytes, accepted, precedes_reading, verdict: verdict.clone() });
+        self.requests.push(Request {
+            bytes: signed(bytes),
+            accepted: false,
+            precedes_reading: false,
+            margin: 0,
+            retries: 0,
+            verdict: Arc::clone(&verdict),
+        });
         verdict
     }
 
@@ -136,30 +152,47 @@ impl Ledger {
         (self.base, self.grown_base) = (self.total > 0).then_some((base, grown_base)).unzip();
         let promised = (base + self.total - demand).max(0);
         (self.reservable, self.total_at_review) = (most - demand - promised, self.total);
-        (promised + std::mem::take(&mut self.wished), refusals)
+        self.margins = self.requests.iter().map(|request| request.margin).sum();
+        (promised + self.margins + std::mem::take(&mut self.wished), refusals)
     }
 
     /// Grants the accepted requests that `room` covers. `room` is what the kernel's charge leaves
     /// with every promise kept.
     pub(crate) fn settle(&mut self, room: Bytes) -> Vec<Delivery> {
         self.ready = room;
-        self.answer(room, None)
+        self.answer(room, false)
     }
 
-    /// Answers them after a round that found nothing to do. They may count on `slack` as well. One
-    /// that lacks no more than the caches can `spare` stays open, and wishes for the difference.
-    pub(crate) fn settle_all(&mut self, room: Bytes, slack: Bytes, spare: Bytes) -> Vec<Delivery> {
-        self.answer(room + slack, Some(spare))
+    /// Has more freed for each request that a round with nothing to do has left short of `room`,
+    /// if the caches can `spare` it. A round ignores changes within the `noise`. Returns whether
+    /// another round has work.
+    pub(crate) fn retry(&mut self, room: Bytes, spare: Bytes, noise: Bytes) -> bool {
+        let (mut room, mut has_retried) = (self.room_for_requests(room), false);
+        for request in self.requests.iter_mut().filter(|request| request.accepted) {
+            let lacking = request.bytes - room;
+            if lacking <= 0 {
+                room -= request.bytes;
+            } else if lacking <= spare && request.retries < MOST_RETRIES {
+                request.margin = (2 * request.margin + lacking + noise).min(spare);
+                (request.retries, has_retried) = (request.retries + 1, true);
+            }
+        }
+        has_retried
     }
 
-    /// Whether another round would have more to free.
-    pub(crate) fn has_wish(&self) -> bool {
-        self.wished > 0
+    /// Answers them all, since nothing more can be freed.
+    pub(crate) fn settle_all(&mut self, room: Bytes) -> Vec<Delivery> {
+        self.answer(room, true)
     }
 
-    fn answer(&mut self, room: Bytes, spare: Option<Bytes>) -> Vec<Delivery> {
+    /// `room`, with what it keeps for the open requests.
+    fn room_for_requests(&self, room: Bytes) -> Bytes {
         let waiting: Bytes = self.requests.iter().filter(|r| r.accepted).map(|r| r.bytes).sum();
-        let mut room = room + waiting;
+        room + waiting + self.margins
+    }
+
+    fn answer(&mut self, room: Bytes, finished: bool) -> Vec<Delivery> {
+        let mut room = self.room_for_requests(room);
         let mut deliveries = Vec::new();
         self.requests.retain(|request| {
             let verdict = if !request.accepted {
@@ -167,11 +200,7 @@ impl Ledger {
             } else if request.bytes <= room {
                 room -= request.bytes;
                 Ok(())
-            } else if let Some(spare) = spare {
-                if request.bytes - room <= spare {
-                    self.wished = self.wished.max(request.bytes - room);
-                    return true;
-                }
+            } else if finished {
                 self.total -= request.bytes;
                 let (requested, available) = (unsigned(request.bytes), unsigned(room));
                 Err(ReserveError::TooLarge { requested, available })
@@ -189,27 +218,53 @@ impl Ledger {
 mod tests {
     use super::*;
 
+    const NOISE: Bytes = 5;
+
+    fn promised(ledger: &mut Ledger) -> Bytes {
+        ledger.review(Duration::ZERO, 0, 1000).0
+    }
+
     /// A ledger that has accepted a request for 100 bytes.
     fn ledger_with_a_request() -> Ledger {
         let mut ledger = Ledger::new(Duration::ZERO);
         ledger.request(100);
-        assert_eq!(ledger.review(Duration::ZERO, 0, 1000).0, 100);
+        assert_eq!(promised(&mut ledger), 100);
         ledger
     }
 
     #[test]
-    fn a_request_that_the_caches_can_still_make_room_for_asks_for_the_rest() {
+    fn a_request_that_the_caches_can_still_make_room_for_asks_for_more() {
         let mut ledger = ledger_with_a_request();
-        assert!(ledger.settle_all(-30, 10, 20).is_empty() && ledger.has_wish());
-        assert_eq!(ledger.review(Duration::ZERO, 0, 1000).0, 120);
-        assert!(matches!(ledger.settle(0)[..], [(_, Ok(()))]));
+        assert!(ledger.retry(80 - 100, 500, NOISE));
+        assert_eq!(promised(&mut ledger), 125);
+        assert!(ledger.settle(99 - 125).is_empty());
+        assert!(matches!(ledger.settle(100 - 125)[..], [(_, Ok(()))]));
+        assert_eq!(promised(&mut ledger), 100);
     }
 
     #[test]
-    fn a_request_that_lacks_more_than_they_can_spare_is_refused() {
+    fn a_request_that_lacks_more_than_they_can_spare_is_not_retried() {
+        assert!(!ledger_with_a_request().retry(80 - 100, 19, NOISE));
+    }
+
+    #[test]
+    fn a_request_is_refused_with_the_true_room_if_the_caches_do_not_shrink() {
         let mut ledger = ledger_with_a_request();
-        let verdicts = ledger.settle_all(-30, 10, 19);
+        for retries in 0..=MOST_RETRIES {
+            let room = 80 - promised(&mut ledger);
+            assert_eq!(ledger.retry(room, 500, NOISE), retries < MOST_RETRIES);
+        }
+        let room = 80 - promised(&mut ledger);
+        let verdicts = ledger.settle_all(room);
         assert!(matches!(verdicts[..], [(_, Err(ReserveError::TooLarge { available: 80, .. }))]));
-        assert_eq!((ledger.total(), ledger.has_wish()), (0, false));
+        assert_eq!(promised(&mut ledger), 0);
+    }
+
+    #[test]
+    fn polling_for_room_asks_for_no_further_round() {
+        let mut ledger = Ledger::new(Duration::ZERO);
+        promised(&mut ledger);
+        assert!(matches!(ledger.try_grant(100), Err(ReserveError::NotReady { .. })));
+        assert!(!ledger.retry(0, 500, NOISE));
     }
 }
