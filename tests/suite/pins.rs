@@ -295,3 +295,18 @@ fn pinned_inserts_into_a_full_cache_announce_each_victim_and_spare_held_entries(
         assert!(entries.into_iter().eq((0..20_000).map(|key| (key, Arc::new(key)))));
     }
 }
+
+#[test]
+fn a_strict_cache_evicts_nothing_for_a_small_entry_that_it_refuses() {
+    for_each_policy(
+        1000,
+        |b| b.strict_capacity_limit(true),
+        |cache| {
+            let _pins = Vec::from_iter((0..99).map(|key| cache.insert_pinned(key, 10).unwrap()));
+            flood(&cache, 100..105, Priority::Low);
+            assert_eq!(cache.insert_pinned(200, 11).unwrap_err().reason, Admission::NoRoom);
+            assert_eq!(cache.insert(200, 11), Admission::NoRoom);
+            assert_eq!(usages(&cache), (995, 990));
+        },
+    );
+}

@@ -60,9 +60,10 @@ fn could_admit<K: Hash, V, S: BuildHasher>(
     let fits = |most: fn(&Budget, Unit) -> u64| {
         bytes.max(1) <= most(budget, Unit::Bytes) && most(budget, Unit::Entries) > 0
     };
-    // Eviction would find the pins in the tables, but a large entry would first empty them.
+    // Eviction would find the pins in the tables, but a large entry would first empty them. A
+    // strict cache often refuses entries, and must not evict for those.
     let is_blocked = || {
-        bytes > budget.limit(Unit::Bytes) / LARGE
+        (bytes > budget.limit(Unit::Bytes) / LARGE || budget.is_strict())
             && bytes.saturating_add(budget.pinned_in_tables()) > budget.evictable_limit(Unit::Bytes)
     };
     if fits(Budget::evictable_limit) && !is_blocked() {
