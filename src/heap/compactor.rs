@@ -228,6 +228,10 @@ impl Compactor {
     }
 }
 
+// The originals in `replaced` are only ever dropped, so nobody sees one in a broken state.
+impl std::panic::UnwindSafe for Compactor {}
+impl std::panic::RefUnwindSafe for Compactor {}
+
 impl fmt::Debug for Compactor {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Compactor").field("purpose", &self.purpose).finish_non_exhaustive()
