@@ -131,10 +131,11 @@ pub(crate) struct Evacuation<'a> {
 }
 
 impl Evacuation<'_> {
-    /// Whether any value is left in the withdrawn slabs.
-    pub(crate) fn has_values(&self) -> bool {
-        let space = &self.zone.space;
-        self.slabs.iter().any(|slab| slab.free_slots(space.header(slab)) < slab.backed_slots())
+    /// The bytes of the values that are left in the withdrawn slabs.
+    pub(crate) fn live_bytes(&self) -> u64 {
+        let free = |slab: &Slab| slab.free_slots(self.zone.space.header(slab));
+        let live = |slab: &Slab| (slab.backed_slots() - free(slab)) * slab.class.bytes;
+        self.slabs.iter().map(live).sum::<usize>() as u64
     }
 }
 

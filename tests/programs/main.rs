@@ -19,7 +19,7 @@ static ALLOC: bellows_cache::Allocator = bellows_cache::Allocator::new();
 
 const USUAL_SEEDS: [u64; 4] = [0, 1, 2, 3];
 /// Each of these has found a fault.
-const TELLING_SEEDS: [u64; 9] = [11, 19, 21, 22, 29, 32, 36, 38, 98];
+const TELLING_SEEDS: [u64; 12] = [11, 19, 21, 22, 29, 32, 36, 38, 98, 122, 192, 194];
 const CHILD: &str = "BELLOWS_PROGRAM";
 
 #[test]

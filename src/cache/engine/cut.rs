@@ -18,6 +18,7 @@ use crate::allocator::{helpers, report_progress};
 use crate::cache::shard::cost::{Cost, Unit};
 use crate::cache::shard::stats::RemovalCause;
 use crate::heap::{Errand, Scout};
+use crate::memory::jemalloc;
 
 /// The part of a zone that a small cut takes. Shards may differ by this much anyway, so it costs
 /// next to no hits.
@@ -103,6 +104,7 @@ fn cut_shard<K: Hash + Send + Sync, V: Send + Sync, S: BuildHasher + Sync>(
         drop(shard);
         scout.fetch(gone.entries());
         gone.flush();
+        jemalloc::purge_arenas_visited();
         report_progress();
         if is_done && std::mem::replace(&mut is_trimmed, true) {
             return;

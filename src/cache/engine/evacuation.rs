@@ -9,6 +9,7 @@ use super::locked_shard::LockedShard;
 use super::placement;
 use super::placement::{LARGEST_MOVED_ENTRY, Placement};
 use crate::allocator::report_progress;
+use crate::cache::shard::cost::Unit;
 use crate::governor::OwnPages;
 use crate::heap::{Compactor, Errand, Purpose, Scout};
 use crate::memory::jemalloc;
@@ -23,6 +24,8 @@ const WORTH_EVACUATING: usize = 24;
 const WORTH_TRIMMING: (usize, usize) = (4, 64 << 10);
 /// Inserts that go on during a compaction may take this much without ending it.
 const LEAST_GROWTH: u64 = 1 << 20;
+/// One evacuation takes this part of the capacity from other zones. No gate holds the governor.
+const MIGRATED_PART: u64 = 128;
 
 /// Moves the values of one zone's `shards` out of its sparsest slabs, and releases those.
 pub(crate) fn evacuate_zone<K, V, S>(
@@ -31,13 +34,19 @@ pub(crate) fn evacuate_zone<K, V, S>(
     shards: Range<usize>,
 ) {
     let evacuation = in_section(|| placement.zones.evacuate(shards.clone()));
-    if evacuation.has_values() {
+    if let withdrawn @ 1.. = evacuation.live_bytes() {
         let (zone, mut compactor) =
             (placement.zones.of_shard(shards.start), Compactor::new(Purpose::Evacuate));
         let is_cloned = core.hooks.scales.weighs_by_clone();
         let mut scout = Scout::new(if is_cloned { Errand::Clone } else { Errand::Move });
+        // After a split, values also come from the earlier zone, whose pages are freed only later.
+        let migrated = LEAST_GROWTH.max(core.budget.limit(Unit::Bytes) / MIGRATED_PART);
+        let most_resident = zone.resident() + withdrawn + migrated;
         for index in shards {
             visit(core, index, &mut compactor, |shard, groups, compactor| {
+                if zone.resident() > most_resident {
+                    return;
+                }
                 let table = shard.storage.table();
                 let slots = groups.clone().flat_map(|group| table.slots_in(group));
                 scout.fetch(slots.map(|slot| table.get(slot)));

@@ -18,6 +18,7 @@ use crate::cache::shard::stats::RemovalCause;
 use crate::cache::shard::table::Table;
 use crate::governor::{Elastic, MissRatioCurve, OwnPages};
 use crate::heap::Compactor;
+use crate::memory::jemalloc;
 use crate::sync::{Backoff, real_or_model};
 
 /// Entries evicted in one hold of a lock.
@@ -70,6 +71,7 @@ fn shrink<K: Hash, V, S: BuildHasher>(core: &Core<K, V, S>, cause: RemovalCause,
             }
             drop(shard);
             gone.flush();
+            jemalloc::purge_arenas_visited();
             report_progress();
         }
     }
