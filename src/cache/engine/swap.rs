@@ -10,7 +10,7 @@ use super::core::Core;
 use super::evict::{FEW_ENTRIES, MARGIN};
 use super::write::Incoming;
 use crate::cache::shard::cost::Unit;
-use crate::cache::shard::record::Hold;
+use crate::cache::shard::record::Refilled;
 use crate::cache::shard::stats::RemovalCause;
 use crate::cache::shard::storage::{Shard, Terms};
 use crate::cache::shard::timers::Lease;
@@ -41,7 +41,7 @@ pub(crate) fn swap_in_pinned<K: Hash + Eq, V, S: BuildHasher>(
     core: &Core<K, V, S>,
     shard: &mut Shard<K, V>,
     incoming: &mut Incoming<K, V>,
-) -> Option<((K, V), Hold<(K, V)>)> {
+) -> Option<Refilled<(K, V)>> {
     let (hash, terms) = (incoming.hash, incoming.terms.filter(|terms| terms.is_record)?);
     let slot = find_victim(core, shard, incoming, terms)?;
     shard.table().anchor(slot).filter(|anchor| !anchor.is_held())?;

@@ -55,6 +55,9 @@ pub(crate) struct Record<T> {
 pub(crate) struct Anchor<T>(NonNull<Record<T>>, PhantomData<Record<T>>);
 pub(crate) struct Hold<T>(NonNull<Record<T>>, PhantomData<Record<T>>);
 
+/// The entry that a record had, and a hold of the one that it has now.
+pub(crate) type Refilled<T> = (T, Hold<T>);
+
 // SAFETY: as for `Arc`: several threads may read the entry, and any of them may drop it.
 unsafe impl<T: Send + Sync> Send for Hold<T> {}
 // SAFETY: as above.
@@ -138,13 +141,12 @@ impl<T> Anchor<T> {
         Hold(self.0, PhantomData)
     }
 
-    /// Gives a record in the table another entry of the same bytes. Returns the old entry, and a
-    /// hold of the new one.
+    /// Gives a record in the table another entry of the same bytes.
     ///
     /// # Panics
     /// If it is held.
     #[inline]
-    pub(crate) fn refill(&mut self, entry: T, hash: u64) -> (T, Hold<T>) {
+    pub(crate) fn refill(&mut self, entry: T, hash: u64) -> Refilled<T> {
         let record = self.box_mut().expect("the record is held");
         record.hash = hash;
         let (old, state) =

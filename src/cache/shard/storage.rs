@@ -5,7 +5,7 @@ use super::families::{Families, FamilyOf};
 use super::flight::Load;
 use super::layout::{Charge, Layout, Metering, follow};
 use super::parked::Parked;
-use super::record::{Anchor, Hold};
+use super::record::{Anchor, Refilled};
 use super::side_map::SideMap;
 use super::signpost::Addresses;
 use super::stats::{Counters, RemovalCause};
@@ -300,7 +300,7 @@ impl<K, V> Shard<K, V> {
     }
 
     /// Evicts the entry in `victim`, and gives its record to a new one of the same charge. The
-    /// record must not be held. Returns the old entry, and a hold of the new one.
+    /// record must not be held.
     #[inline]
     pub(crate) fn swap_record(
         &mut self,
@@ -308,7 +308,7 @@ impl<K, V> Shard<K, V> {
         hash: u64,
         entry: (K, V),
         terms: Terms,
-    ) -> ((K, V), Hold<(K, V)>) {
+    ) -> Refilled<(K, V)> {
         let old_hash = self.table().anchor(victim).expect("it has a record").record().hash;
         self.counters.departed(RemovalCause::Capacity, 1, terms.charge.bytes());
         self.evictor.evict(&self.entries, victim, old_hash);
