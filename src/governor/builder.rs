@@ -11,7 +11,7 @@ use super::{Governor, runner};
 use crate::Error;
 use crate::allocator::gate_is_installed;
 use crate::clock::{Clock, SharedClock};
-use crate::memory::{ConfiguredLimit, LimitSource, MemorySource, refuse_unasked_huge_pages};
+use crate::memory::{ConfiguredLimit, LimitSource, MemorySource};
 
 /// The settings of a [`Governor`]. Made by [`Governor::builder`].
 #[derive(Clone)]
@@ -99,11 +99,7 @@ impl GovernorBuilder {
     /// refuses a thread.
     pub fn start(self) -> Result<Governor, Error> {
         let refuses_huge_pages = !self.allow_huge_pages && self.source.is_none();
-        let governor = runner::start(self.max_wait, self.check()?)?;
-        if refuses_huge_pages {
-            refuse_unasked_huge_pages();
-        }
-        Ok(governor)
+        runner::start(self.max_wait, refuses_huge_pages, self.check()?)
     }
 
     /// Builds a governor that has no thread and no gate, and acts only when it is

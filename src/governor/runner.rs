@@ -12,7 +12,7 @@ use super::control::shared::Shared;
 use super::{Governor, Handle};
 use crate::Error;
 use crate::allocator::{self, Gate, helpers};
-use crate::memory::fork;
+use crate::memory::{fork, refuse_unasked_huge_pages};
 
 /// Bytes a second. Few programs touch new memory faster.
 const FASTEST_GROWTH: f64 = (2u64 << 30) as f64;
@@ -53,10 +53,18 @@ pub(super) fn global() -> Result<Governor, Error> {
     }
 }
 
-pub(super) fn start(max_wait: Duration, settings: Settings) -> Result<Governor, Error> {
+pub(super) fn start(
+    max_wait: Duration,
+    refuses_huge_pages: bool,
+    settings: Settings,
+) -> Result<Governor, Error> {
     let mut running = running();
     if running.governor().is_some() {
         return Err(Error::GovernorRunning);
+    }
+    // Before our own threads start, or their arenas would take several huge pages each.
+    if refuses_huge_pages {
+        refuse_unasked_huge_pages();
     }
     fork::watch();
     // Leaked, some 100 bytes a start: the allocator may be using it at any moment.
