@@ -9,7 +9,7 @@ use std::ops::Range;
 use super::size_class::SizeClass;
 use super::slab::{NO_ZONE, Slab, WORD_BITS};
 use super::space::Space;
-use crate::memory::{LINE, prefetch};
+use crate::memory::prefetch_block;
 
 /// The words of free bits that one allocation lets the sweep look at. The bin grows only while
 /// fewer than one slot in 128 is free.
@@ -80,9 +80,7 @@ impl Bin {
         self.steps += WORDS_PER_ALLOCATION;
         // A hole is cold. Finding the next one now lets its memory arrive before it is needed.
         if self.hand.slots != 0 || self.refill(space) {
-            let (next, bytes) = (self.next_block(space), self.class.bytes.min(PREFETCHED_BYTES));
-            (0..bytes).step_by(LINE).for_each(|line| prefetch(next.wrapping_add(line)));
-            prefetch(next.wrapping_add(bytes - 1));
+            prefetch_block(self.next_block(space), self.class.bytes.min(PREFETCHED_BYTES));
         }
         Some((block, grown))
     }

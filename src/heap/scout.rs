@@ -9,7 +9,7 @@
 use super::size_class::SizeClass;
 use super::slab::NO_ZONE;
 use super::space::{Space, contains};
-use crate::memory::{LINE, glimpse, prefetch};
+use crate::memory::{LINE, glimpse, prefetch_block};
 
 /// Only the start of a block is fetched and searched. The processor follows on by itself.
 const LONGEST_READ: usize = 1024;
@@ -98,8 +98,7 @@ impl Scout {
         };
         if is_read && self.bytes_left > 0 {
             let bytes = class.bytes.min(LONGEST_READ);
-            (0..bytes).step_by(LINE).for_each(|offset| prefetch(block.wrapping_add(offset)));
-            prefetch(block.wrapping_add(bytes - 1));
+            prefetch_block(block, bytes);
             self.bytes_left = self.bytes_left.saturating_sub(bytes.max(LINE));
             if may_have_links {
                 self.unsearched.push((block, class));

@@ -20,6 +20,6 @@ pub(crate) use libc_calls::{free_and_return, physical_memory};
 pub(crate) use limit::ConfiguredLimit;
 #[cfg(feature = "serde")]
 pub(crate) use limit::parse_size;
-pub(crate) use prefetch::{LINE, glimpse, prefetch, preload};
+pub(crate) use prefetch::{LINE, glimpse, prefetch, prefetch_block, preload};
 pub use reading::{HeapStats, LimitSource, MemorySource, Reading};
 pub(crate) use system::SystemMemory;

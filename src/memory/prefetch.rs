@@ -16,6 +16,13 @@ pub(crate) fn prefetch<T>(address: *const T) {
     let _ = address;
 }
 
+/// Starts to load every line of the `bytes` from `start` on, which must not be zero.
+#[inline(always)]
+pub(crate) fn prefetch_block(start: *const u8, bytes: usize) {
+    (0..bytes).step_by(LINE).for_each(|offset| prefetch(start.wrapping_add(offset)));
+    prefetch(start.wrapping_add(bytes - 1));
+}
+
 /// Reads all of `items` into the processor's cache, unless they are too many. Reading in order is
 /// far cheaper than reading at random. These are real reads, since so many prefetches get ignored.
 pub(crate) fn preload<T>(items: &[T]) {
