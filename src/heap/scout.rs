@@ -17,6 +17,8 @@ const LONGEST_READ: usize = 1024;
 const BATCH_BYTES: usize = 384 << 10;
 /// A size class is taken for plain data after this many of its blocks in a row had no links.
 const BLOCKS_UNTIL_PLAIN: u8 = 64;
+/// The batches that are not searched after one that had nothing to fetch.
+const SKIPPED_WHEN_IDLE: u8 = 15;
 
 /// What is about to happen to the values.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -34,17 +36,26 @@ pub(crate) struct Scout {
     /// The blocks of this batch that may have links, in the order of their prefetches.
     unsearched: Vec<(*const u8, SizeClass)>,
     bytes_left: usize,
+    batches_to_skip: u8,
     linkless_runs: [u8; SizeClass::COUNT],
 }
 
 impl Scout {
     pub(crate) fn new(errand: Errand) -> Self {
-        Self { errand, unsearched: Vec::new(), bytes_left: 0, linkless_runs: [0; _] }
+        Self {
+            errand,
+            unsearched: Vec::new(),
+            bytes_left: 0,
+            batches_to_skip: 0,
+            linkless_runs: [0; _],
+        }
     }
 
     /// Fetches what `values` own in the caches' pages.
     pub(crate) fn fetch<'a, T: 'a>(&mut self, values: impl Iterator<Item = &'a T>) {
-        if let Some(space) = Space::reserved().filter(|_| std::mem::needs_drop::<T>()) {
+        if self.batches_to_skip > 0 {
+            self.batches_to_skip -= 1;
+        } else if let Some(space) = Space::reserved().filter(|_| std::mem::needs_drop::<T>()) {
             self.bytes_left = BATCH_BYTES;
             self.unsearched.clear();
             for value in values {
@@ -54,6 +65,9 @@ impl Scout {
                 };
             }
             self.search_blocks(space);
+            if self.errand == Errand::Drop && self.bytes_left == BATCH_BYTES {
+                self.batches_to_skip = SKIPPED_WHEN_IDLE;
+            }
         }
     }
 

@@ -176,6 +176,15 @@ pub(super) fn victim_on_probation(
     None
 }
 
+/// The entries that `count` evictions would take from the probation queue.
+pub(super) fn foresee_probation(queues: &Queues, slots: &impl Slots, count: usize) -> Vec<Slot> {
+    let [on_probation, in_clock] = [Probation, Protected].map(|queue| queues.len(queue) as usize);
+    let (tuning, left) = (slots.tuning(), (on_probation + in_clock).saturating_sub(count));
+    let passed = on_probation.saturating_sub(left * usize::from(tuning.probation_percent) / 100);
+    let is_unproven = |&slot: &Slot| slots.mark(slot).uses() < tuning.setting().uses_to_promote;
+    queues.in_order(Probation).take(passed).filter(is_unproven).take(count).collect()
+}
+
 impl Rule for Adaptive {
     #[inline]
     fn admit(&mut self, queues: &mut Queues, slots: &impl Slots, slot: Slot, hash: u64) {

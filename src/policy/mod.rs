@@ -8,6 +8,8 @@ mod mark;
 mod priority;
 mod queues;
 mod slru;
+#[cfg(all(test, not(bellows_loom)))]
+mod tests;
 
 use std::fmt;
 use std::str::FromStr;
@@ -253,9 +255,17 @@ impl Evictor {
         self.queues.oldest(Queue::Probation)
     }
 
-    /// Starts to fetch what the next `count` evictions will look at, so that their waits overlap.
-    pub(crate) fn expect_victims(&self, slots: &impl Slots, count: usize) {
-        self.queues.expect_oldest(slots, count);
+    /// About the next `count` victims, or fewer if the pools hold the rest. Nothing is changed.
+    pub(crate) fn foresee_victims(&self, slots: &impl Slots, count: usize) -> Vec<Slot> {
+        let mut victims = Vec::new();
+        match self.rule {
+            AnyRule::Adaptive(_) => {
+                victims = adaptive::foresee_probation(&self.queues, slots, count)
+            }
+            _ => self.queues.foresee_sweeps(slots, Queue::Probation, count, &mut victims),
+        }
+        self.queues.foresee_sweeps(slots, Queue::Protected, count, &mut victims);
+        victims
     }
 
     /// Has the owner read the policy's arrays, ahead of many evictions.

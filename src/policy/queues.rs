@@ -1,7 +1,7 @@
 //! Doubly linked queues of slots, threaded through one array.
 
 use super::mark::Queue;
-use super::{Disposal, Priority, Slot, Slots};
+use super::{Disposal, Mark, Priority, Slot, Slots};
 
 const NONE: Slot = Slot::MAX;
 
@@ -70,17 +70,32 @@ impl Queues {
         self.links.get(slot as usize).inspect(|link| slots.prefetch(*link));
     }
 
-    /// Starts to fetch about `count` of the oldest slots, from each queue by its length.
-    pub(super) fn expect_oldest(&self, slots: &impl Slots, count: usize) {
-        let all = self.ends.iter().map(|ends| ends.len as usize).sum::<usize>().max(1);
-        for ends in &self.ends {
-            let mut slot = ends.oldest;
-            for _ in 0..(count * ends.len as usize).div_ceil(all) {
-                let Some(link) = self.links.get(slot as usize) else { break };
-                slots.expect(slot);
-                slot = link.newer;
+    /// The slots of `queue`, oldest first.
+    pub(super) fn in_order(&self, queue: Queue) -> impl Iterator<Item = Slot> {
+        let newer = |&slot: &Slot| Some(self.links[slot as usize].newer).filter(|&s| s != NONE);
+        std::iter::successors(self.oldest(queue), newer)
+    }
+
+    /// Adds the slots that sweeping `queue` would find to `victims`, until there are `count`.
+    pub(super) fn foresee_sweeps(
+        &self,
+        slots: &impl Slots,
+        queue: Queue,
+        count: usize,
+        victims: &mut Vec<Slot>,
+    ) {
+        let wanted = count.saturating_sub(victims.len());
+        let mut by_uses: [Vec<Slot>; 4] = Default::default();
+        for slot in self.in_order(queue) {
+            if by_uses[0].len() >= wanted {
+                break;
+            }
+            let mark = slots.mark(slot);
+            if !self.regains_pool(mark) || mark.uses() == 0 {
+                by_uses[usize::from(mark.uses())].push(slot);
             }
         }
+        victims.extend(by_uses.into_iter().flatten().take(wanted));
     }
 
     pub(super) fn preload(&self, slots: &impl Slots) {
@@ -138,8 +153,13 @@ impl Queues {
     /// Moves an entry that has been used to `queue`, or back to its pool if it has high priority.
     #[inline]
     pub(super) fn reward(&mut self, slots: &impl Slots, queue: Queue, slot: Slot) {
-        let regains_pool = slots.mark(slot).priority() == Priority::High && self.has_high_pool;
+        let regains_pool = self.regains_pool(slots.mark(slot));
         self.move_to(slots, if regains_pool { Queue::HighPool } else { queue }, slot);
+    }
+
+    #[inline]
+    fn regains_pool(&self, mark: Mark) -> bool {
+        mark.priority() == Priority::High && self.has_high_pool
     }
 
     /// Turns `queue` like a clock's hand, taking one use from each slot that it passes, until the

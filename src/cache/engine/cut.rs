@@ -10,6 +10,7 @@ use std::ops::Range;
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::core::Core;
+use super::departures::Departures;
 use super::evacuation;
 use super::locked_shard::LockedShard;
 use super::placement::Placement;
@@ -19,6 +20,7 @@ use crate::cache::shard::cost::{Cost, Unit};
 use crate::cache::shard::stats::RemovalCause;
 use crate::heap::{Errand, Scout};
 use crate::memory::jemalloc;
+use crate::sync::real_or_model;
 
 /// The part of a zone that a small cut takes. Shards may differ by this much anyway, so it costs
 /// next to no hits.
@@ -31,8 +33,13 @@ const CONCENTRATION: f64 = 18.0;
 const READY_TO_EVACUATE: usize = 10;
 /// With less than this part of the cache in zones, evictions free whole pages by themselves.
 const LEAST_PLACED: u64 = 8;
-/// A shard that gives more than this part of what it keeps has its arrays read in order first.
-const WORTH_PRELOADING: u64 = 16;
+/// A shard that gives more than this part of its entries has them picked all at once.
+const WORTH_FORESEEING: usize = 16;
+/// Groups of a table whose victims go in one hold of its lock.
+const GROUP_BATCH: usize = real_or_model(16, 1);
+/// How far ahead of the evictions the table is fetched.
+const GROUPS_AHEAD: usize = 6;
+const CAUSE: RemovalCause = RemovalCause::MemoryPressure;
 
 /// One zone's shards, and the bytes that they hold or should be left with.
 type Quota = (Range<usize>, u64);
@@ -68,47 +75,68 @@ pub(crate) fn cut_by_zones<K: Hash + Send + Sync, V: Send + Sync, S: BuildHasher
     });
 }
 
-/// Evicts until the shard costs `goal` bytes, and rebuilds its table once at most.
-fn cut_shard<K: Hash + Send + Sync, V: Send + Sync, S: BuildHasher + Sync>(
-    core: &Core<K, V, S>,
+/// Evicts until the shard costs `goal` bytes.
+fn cut_shard<K: Hash, V, S: BuildHasher>(core: &Core<K, V, S>, index: usize, goal: u64) {
+    let mut cut =
+        ShardCut { core, index, goal, gone: core.departures(), scout: Scout::new(Errand::Drop) };
+    cut.evict_in_table_order();
+    cut.evict_the_rest();
+}
+
+struct ShardCut<'a, K, V, S> {
+    core: &'a Core<K, V, S>,
     index: usize,
     goal: u64,
-) {
-    const CAUSE: RemovalCause = RemovalCause::MemoryPressure;
-    let (mut gone, mut is_trimmed) = (core.departures(), false);
-    let mut scout = Scout::new(Errand::Drop);
-    core.inspect(index, |shard| {
-        if shard.cost().bytes.saturating_sub(goal) > goal / WORTH_PRELOADING {
-            shard.preload();
-        }
-    });
-    loop {
-        let mut shard = LockedShard::new(core, index);
-        let mut is_done = false;
-        if !is_trimmed {
-            shard.storage.evictor.expect_victims(&shard.storage.entries, EVICTION_BATCH);
-        }
-        for _ in 0..EVICTION_BATCH {
-            let cost = if is_trimmed {
-                shard.storage.cost().bytes
-            } else {
-                shard.storage.cost_once_trimmed()
-            };
-            is_done = cost <= goal || !shard.evict_without_trimming(CAUSE, &mut gone);
-            if is_done {
-                shard.trim_after_eviction();
+    gone: Departures<'a, K, V>,
+    scout: Scout,
+}
+
+impl<K: Hash, V, S: BuildHasher> ShardCut<'_, K, V, S> {
+    /// Picks the victims of a deep cut all at once, since the policy's order leaps about in memory.
+    fn evict_in_table_order(&mut self) {
+        let victims = self.core.inspect(self.index, |shard| {
+            let count = shard.entries_over(self.goal);
+            (count > shard.len() / WORTH_FORESEEING).then(|| shard.foresee_victims(count))
+        });
+        let Some(victims) = victims else { return };
+        for (first, batch) in (0..).step_by(GROUP_BATCH).zip(victims.chunks(GROUP_BATCH)) {
+            let mut shard = LockedShard::new(self.core, self.index);
+            // A rebuild gives the slots to other entries.
+            let is_rebuilt = shard.storage.layout().groups != victims.len();
+            if is_rebuilt || shard.storage.cost_with(shard.storage.len()) <= self.goal {
                 break;
             }
+            for (group, &lanes) in (first..).zip(batch) {
+                shard.storage.table().prefetch_group(group + GROUPS_AHEAD);
+                for slot in shard.storage.table().slots_among(group, lanes) {
+                    shard.evict(slot, CAUSE, &mut self.gone);
+                }
+            }
+            self.end_batch(shard);
         }
+    }
+
+    fn evict_the_rest(&mut self) {
+        loop {
+            let mut shard = LockedShard::new(self.core, self.index);
+            shard.trim_after_eviction();
+            let is_done = (0..EVICTION_BATCH).any(|_| {
+                shard.storage.cost().bytes <= self.goal || !shard.evict_one(CAUSE, &mut self.gone)
+            });
+            self.end_batch(shard);
+            if is_done {
+                return;
+            }
+        }
+    }
+
+    fn end_batch(&mut self, shard: LockedShard<'_, K, V, S>) {
         shard.count_as_cut();
         drop(shard);
-        scout.fetch(gone.entries());
-        gone.flush();
+        self.scout.fetch(self.gone.entries());
+        self.gone.flush();
         jemalloc::purge_arenas_visited();
         report_progress();
-        if is_done && std::mem::replace(&mut is_trimmed, true) {
-            return;
-        }
     }
 }
 

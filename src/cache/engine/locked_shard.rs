@@ -207,26 +207,12 @@ impl<K: Hash, V, S: BuildHasher> LockedShard<'_, K, V, S> {
         cause: RemovalCause,
         gone: &mut Departures<'_, K, V>,
     ) -> bool {
-        let evicted = self.evict_without_trimming(cause, gone);
-        if evicted {
-            self.trim_after_eviction();
+        if expiry::expire(self, 1, gone) == 0 {
+            let shard = &mut *self.storage;
+            let Some(slot) = shard.evictor.victim(&shard.entries) else { return false };
+            self.evict(slot, cause, gone);
         }
-        evicted
-    }
-
-    /// [`evict_one`](Self::evict_one) that leaves the table as large as it is.
-    #[inline]
-    pub(crate) fn evict_without_trimming(
-        &mut self,
-        cause: RemovalCause,
-        gone: &mut Departures<'_, K, V>,
-    ) -> bool {
-        if expiry::expire(self, 1, gone) > 0 {
-            return true;
-        }
-        let shard = &mut *self.storage;
-        let Some(slot) = shard.evictor.victim(&shard.entries) else { return false };
-        self.evict(slot, cause, gone);
+        self.trim_after_eviction();
         true
     }
 
@@ -239,8 +225,14 @@ impl<K: Hash, V, S: BuildHasher> LockedShard<'_, K, V, S> {
         true
     }
 
+    /// Evicts the entry in `slot`, or parks it if it is pinned.
     #[inline(always)]
-    fn evict(&mut self, slot: Slot, cause: RemovalCause, gone: &mut Departures<'_, K, V>) {
+    pub(crate) fn evict(
+        &mut self,
+        slot: Slot,
+        cause: RemovalCause,
+        gone: &mut Departures<'_, K, V>,
+    ) {
         if pinning::park_if_pinned(self, slot).is_some() {
             return;
         }

@@ -3,6 +3,7 @@
 use super::cost::Cost;
 use super::families::{Families, FamilyOf};
 use super::flight::Load;
+use super::group::{LANES, Lanes};
 use super::layout::{Charge, Layout, Metering, follow};
 use super::parked::Parked;
 use super::record::{Anchor, Refilled};
@@ -200,12 +201,21 @@ impl<K, V> Shard<K, V> {
         }
     }
 
-    /// About the bytes that it would cost with a table that fits its entries.
-    #[inline]
-    pub(crate) fn cost_once_trimmed(&self) -> u64 {
-        self.heap_bytes
-            + self.records_bytes
-            + self.table_bytes.min(self.entries.base_weight * self.len() as u64)
+    /// About the bytes that it would cost with `len` of its entries, in a table that fits them.
+    pub(crate) fn cost_with(&self, len: usize) -> u64 {
+        let owned = u128::from(self.heap_bytes + self.records_bytes) * len as u128;
+        let table = self.metering.table_bytes::<(K, V)>(self.layout.sized_for(len + 1));
+        (owned / self.len().max(1) as u128) as u64 + table.min(self.table_bytes)
+    }
+
+    /// About how many entries must go for it to cost `goal` bytes.
+    pub(crate) fn entries_over(&self, goal: u64) -> usize {
+        let (mut fitting, mut too_many) = (0, self.len() + 1);
+        while fitting + 1 < too_many {
+            let len = fitting.midpoint(too_many);
+            *(if self.cost_with(len) <= goal { &mut fitting } else { &mut too_many }) = len;
+        }
+        self.len() - fitting
     }
 
     /// The bytes that changing to `layout` would add.
@@ -258,11 +268,15 @@ impl<K, V> Shard<K, V> {
         }
     }
 
-    /// Reads the arrays that evictions touch, ahead of many.
-    pub(crate) fn preload(&self) {
-        self.table().preload();
-        preload(&self.entries.charges);
+    /// The victims of the next `count` evictions, as a set of lanes for each group.
+    pub(crate) fn foresee_victims(&self, count: usize) -> Vec<Lanes> {
+        self.table().preload_marks();
         self.evictor.preload(&self.entries);
+        let mut victims = vec![Lanes(0); self.layout.groups];
+        for slot in self.evictor.foresee_victims(&self.entries, count) {
+            victims[slot as usize / LANES].0 |= 1 << (slot as usize % LANES);
+        }
+        victims
     }
 
     /// Where the arrays are that every write touches.

@@ -9,9 +9,9 @@
 use std::mem::MaybeUninit;
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::group::{Group, LANES, VACANT};
+use super::group::{Group, LANES, Lanes, VACANT};
 use super::record::Anchor;
-use crate::memory::{LINE, prefetch, preload};
+use crate::memory::{LINE, prefetch, prefetch_block, preload};
 use crate::policy::{Disposal, Mark, Slot};
 
 /// The number of positions, which order the entries alike in tables of every size.
@@ -181,9 +181,16 @@ impl<T> Table<T> {
         }
     }
 
-    pub(crate) fn preload(&self) {
+    /// Starts to fetch all the entries of a group, which need not exist.
+    #[inline]
+    pub(crate) fn prefetch_group(&self, index: usize) {
+        if let Some(row) = self.rows.get(index).filter(|_| size_of::<T>() > 0) {
+            prefetch_block(row.as_ptr().cast(), size_of::<Row<T>>());
+        }
+    }
+
+    pub(crate) fn preload_marks(&self) {
         preload(&self.groups);
-        preload(&self.rows);
     }
 
     /// An address in one of the table's allocations, if it has any.
@@ -288,6 +295,15 @@ impl<T> Table<T> {
     /// The occupied slots of one group.
     pub(crate) fn slots_in(&self, index: usize) -> impl Iterator<Item = Slot> + use<T> {
         self.groups[index].occupied().map(move |lane| join(index, lane))
+    }
+
+    /// Those of them that are among `lanes`.
+    pub(crate) fn slots_among(
+        &self,
+        index: usize,
+        lanes: Lanes,
+    ) -> impl Iterator<Item = Slot> + use<T> {
+        Lanes(self.groups[index].occupied().0 & lanes.0).map(move |lane| join(index, lane))
     }
 
     pub(crate) fn slots(&self) -> impl Iterator<Item = Slot> {

@@ -322,8 +322,7 @@ impl Controller {
         );
         let source = &*self.settings.source;
         let measuring = source.freed_by_this_thread().is_some().then_some(source);
-        let resized =
-            survey.resize(shares, unsigned(lines.slice()), unsigned(lines.noise()), measuring);
+        let resized = survey.resize(shares, decision.pace(), measuring);
         let evicted = signed(total(resized.evictions.iter().map(|eviction| eviction.real)));
         let evicting = !resized.evictions.is_empty() || resized.unfinished;
         self.last.evictions = resized.evictions;

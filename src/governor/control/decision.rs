@@ -5,8 +5,9 @@ use std::time::Duration;
 use super::pressure::Pressure;
 use super::snapshot::Reason;
 use crate::governor::demand::estimate::Estimate;
-use crate::governor::demand::law::{Bytes, Demand, Lines, signed};
+use crate::governor::demand::law::{Bytes, Demand, Lines, signed, unsigned};
 use crate::governor::members::needs::{Needs, total};
+use crate::governor::members::resizing::Pace;
 use crate::memory::Reading;
 
 /// How long another governed process may take to make room.
@@ -51,6 +52,12 @@ impl Decision {
     /// some of them may never have been touched.
     pub(crate) fn credit(&self) -> Bytes {
         self.room() - self.estimate.purgeable
+    }
+
+    pub(crate) fn pace(&self) -> Pace {
+        let [slice, awaited, noise] =
+            [self.lines.slice(), -self.room(), self.lines.noise()].map(unsigned);
+        Pace { slice, awaited, noise }
     }
 
     pub(crate) fn is_room_short(&self) -> bool {

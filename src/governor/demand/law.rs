@@ -74,7 +74,7 @@ impl Lines {
         self.limit / NOISE_PART
     }
 
-    /// The most that is evicted between two readings.
+    /// The most that is evicted between two readings, unless far more is awaited.
     pub(crate) fn slice(self) -> Bytes {
         (self.limit / SLICE_PART).clamp(1, LARGEST_SLICE)
     }

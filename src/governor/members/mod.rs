@@ -4,7 +4,7 @@ pub(super) mod curve;
 pub(super) mod elastic;
 pub(super) mod interest;
 pub(super) mod needs;
-mod resizing;
+pub(crate) mod resizing;
 pub(super) mod returns;
 pub(super) mod roster;
 pub(super) mod scale;

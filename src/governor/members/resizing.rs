@@ -7,6 +7,8 @@ use super::scale::Scale;
 const TRIFLE: u64 = 128;
 /// Until an eviction has shown what a cache's bytes are worth, it gets this part of a slice.
 const FIRST_BITE: u64 = 16;
+/// A longer round would leave the gate's reserve without a refill for too long.
+const MOST_SLICES: u64 = 8;
 
 /// Where one cache stands. Sizes are in bytes as the cache counts them.
 pub(crate) struct Position<'a> {
@@ -26,14 +28,25 @@ pub(crate) struct Step {
     pub(crate) goal: u64,
 }
 
-/// Moves each cache toward its share, evicting about `slice` in all. A raise smaller than its part
-/// of `noise` is skipped. Those three are in real bytes.
+/// How far one round goes, in real bytes.
+#[derive(Clone, Copy)]
+pub(crate) struct Pace {
+    /// What a round usually evicts at most.
+    pub(crate) slice: u64,
+    /// The room that threads at the gate are waiting for.
+    pub(crate) awaited: u64,
+    /// A raise smaller than its cache's part of this is skipped.
+    pub(crate) noise: u64,
+}
+
+/// Moves each cache toward its share, which is in real bytes.
 pub(crate) fn plan(
     positions: &[Position<'_>],
     shares: &[u64],
-    slice: u64,
-    noise: u64,
+    Pace { slice, awaited, noise }: Pace,
 ) -> Vec<Step> {
+    // Each round ends with idle helpers and a purge. Half of what is awaited is surely needed.
+    let full_bite = (awaited / 2).clamp(slice, slice.saturating_mul(MOST_SLICES));
     let excess = |cache: usize| {
         let Position { reported, scale, .. } = positions[cache];
         scale.real(reported.usage).saturating_sub(shares[cache])
@@ -49,7 +62,7 @@ pub(crate) fn plan(
         if is_there && usage <= capacity {
             return None;
         }
-        let bite = if position.is_untried { slice / FIRST_BITE } else { slice };
+        let bite = if position.is_untried { slice / FIRST_BITE } else { full_bite };
         let cut = u128::from(bite.min(all_excess)) * u128::from(excess(cache))
             / u128::from(all_excess.max(1));
         let sliced = usage.saturating_sub(scale.reported(cut as u64).max(1));
@@ -70,7 +83,7 @@ mod tests {
     type Sizes = (u64, u64, u64);
 
     /// The slice is 1600, and the noise 100.
-    fn capacities(caches: &[Sizes], is_untried: bool) -> Vec<(usize, u64)> {
+    fn capacities(caches: &[Sizes], is_untried: bool, awaited: u64) -> Vec<(usize, u64)> {
         let needs = |&(usage, ..): &Sizes| Needs { usage, max: u64::MAX, ..Needs::default() };
         let needs = Vec::from_iter(caches.iter().map(needs));
         let position = |(reported, &(_, capacity, _)): (_, &Sizes)| Position {
@@ -81,7 +94,7 @@ mod tests {
         };
         let positions = Vec::from_iter(needs.iter().zip(caches).map(position));
         let shares = Vec::from_iter(caches.iter().map(|&(.., share)| share));
-        plan(&positions, &shares, 1600, 100)
+        plan(&positions, &shares, Pace { slice: 1600, awaited, noise: 100 })
             .iter()
             .map(|step| (step.cache, step.capacity))
             .collect()
@@ -104,8 +117,17 @@ mod tests {
             ),
             ("cuts before raises", &[(0, 1000, 2000), (2000, 2000, 1000)], &[(1, 1000), (0, 2000)]),
         ] {
-            assert_eq!(capacities(caches, false), steps, "{case}");
+            assert_eq!(capacities(caches, false, 0), steps, "{case}");
         }
-        assert_eq!(capacities(&[(9000, 9000, 1000)], true), [(0, 8900)], "a first bite");
+        assert_eq!(capacities(&[(9000, 9000, 1000)], true, 0), [(0, 8900)], "a first bite");
+    }
+
+    #[test]
+    fn a_round_grows_with_what_is_awaited_up_to_a_bound() {
+        let after = |is_untried, awaited| capacities(&[(90_000, 90_000, 0)], is_untried, awaited);
+        assert_eq!(after(false, 2000), [(0, 88_400)]);
+        assert_eq!(after(false, 10_000), [(0, 85_000)]);
+        assert_eq!(after(false, 80_000), [(0, 77_200)]);
+        assert_eq!(after(true, 80_000), [(0, 89_900)]);
     }
 }

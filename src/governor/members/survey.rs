@@ -5,7 +5,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use super::interest::is_usable_factor;
 use super::needs::{Needs, total};
-use super::resizing::{self, Position, Step};
+use super::resizing::{self, Pace, Position, Step};
 use super::roster::{Member, Roster};
 use super::scale::Scale;
 use crate::memory::MemorySource;
@@ -149,8 +149,7 @@ impl<'a> Survey<'a> {
     pub(crate) fn resize(
         &self,
         shares: &[u64],
-        slice: u64,
-        noise: u64,
+        pace: Pace,
         source: Option<&dyn MemorySource>,
     ) -> Resized {
         let positions = Vec::from_iter(self.seats.iter().map(|seat| Position {
@@ -162,7 +161,7 @@ impl<'a> Survey<'a> {
                 && !seat.member.returns.lock().is_off_heap(),
         }));
         let mut resized = Resized::default();
-        for Step { cache, capacity, goal } in resizing::plan(&positions, shares, slice, noise) {
+        for Step { cache, capacity, goal } in resizing::plan(&positions, shares, pace) {
             let eviction = self.resize_one(&self.seats[cache], capacity, source);
             let has_moved = eviction.is_some() || capacity < positions[cache].capacity;
             resized.unfinished |= capacity > goal && has_moved;

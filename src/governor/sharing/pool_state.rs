@@ -9,6 +9,7 @@ use crate::governor::members::curve::MissRatioCurve;
 use crate::governor::members::elastic::{Elastic, OwnPages};
 use crate::governor::members::interest::TICKS_PER_REFRESH;
 use crate::governor::members::needs::{Needs, total};
+use crate::governor::members::resizing::Pace;
 use crate::governor::members::roster::Roster;
 use crate::governor::members::survey::CacheSnapshot;
 use crate::governor::members::survey::Survey;
@@ -123,8 +124,7 @@ impl PoolState {
             let capacity = self.capacity();
             survey.resize(
                 &divide(capacity, &survey.needs()),
-                u64::MAX,
-                capacity / NOISE_PART,
+                Pace { slice: u64::MAX, awaited: 0, noise: capacity / NOISE_PART },
                 None,
             );
             let mut turn = self.turn.lock();
