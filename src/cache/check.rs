@@ -44,7 +44,7 @@ impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
         let mut queued = shard.evictor.checked_slots(&shard.entries);
         queued.sort_unstable();
         assert!(table.slots().eq(queued), "the policy and the table hold different slots");
-        assert!(shard.loads.0.is_empty(), "a load was left behind");
+        assert!(shard.loads.0.is_empty() && shard.solo_load.is_vacant(), "a load was left behind");
         assert!(shard.len() <= shard.layout().most_entries());
         let is_empty = shard.len() + shard.pins.0.len() == 0;
         assert!(!is_empty || table.groups() == 0, "an empty shard keeps no table");

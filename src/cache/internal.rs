@@ -9,6 +9,7 @@ use super::engine::locked_shard::LockedShard;
 use super::engine::write;
 use super::engine::write::InsertOptions;
 use super::load::failure::Private;
+use super::load::solo::{Identity, SoloTicket};
 use super::load::ticket;
 use super::load::ticket::{Claim, Ticket};
 use super::load::turn;
@@ -105,9 +106,28 @@ impl<K: Hash + Eq, V: Clone, S: BuildHasher> Cache<K, V, S> {
         load: impl FnOnce() -> Result<V, E>,
     ) -> Result<Result<Pinned<K, V, S>, V>, E>
     where
-        K: Clone,
+        K: Copy,
     {
-        let turn = match self.claim(key.clone()) {
+        let identity = &mut Identity::default();
+        let Some(ticket) = SoloTicket::claim(&self.core, key, identity) else {
+            return self.load_pinned_among_others(key, options, may_wait, load);
+        };
+        let value = waits::within([ticket.frame()].into_iter(), load)?;
+        Ok(ticket.fulfil_pinned(value, options).map(|hold| self.handle(hold)))
+    }
+
+    #[inline(never)]
+    fn load_pinned_among_others<E>(
+        &self,
+        key: K,
+        options: InsertOptions,
+        may_wait: bool,
+        load: impl FnOnce() -> Result<V, E>,
+    ) -> Result<Result<Pinned<K, V, S>, V>, E>
+    where
+        K: Copy,
+    {
+        let turn = match self.claim(key) {
             Claim::Cached(value) => Turn::Done(Ok(Fetched { value, is_hit: true })),
             Claim::Mine(ticket) => Turn::Mine(ticket),
             Claim::Awaited(..) if !may_wait => return load().map(Err),

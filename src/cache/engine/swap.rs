@@ -80,7 +80,7 @@ fn note_insert<K, V, S>(core: &Core<K, V, S>, shard: &mut Shard<K, V>, hash: u64
 #[inline(always)]
 fn is_plain<K: Hash + Eq, V, S: BuildHasher>(
     core: &Core<K, V, S>,
-    shard: &Shard<K, V>,
+    shard: &mut Shard<K, V>,
     hash: u64,
     terms: Terms,
 ) -> bool {
@@ -91,7 +91,7 @@ fn is_plain<K: Hash + Eq, V, S: BuildHasher>(
         && !shard.layout().timed
         && shard.layout().has_records == terms.is_record
         && shard.pins.0.is_empty()
-        && shard.loads.find(hash, |_| true).is_none()
+        && shard.loads_of(hash).find(hash, |_| true).is_none()
         && shard.evictor.high_pool_weight() == 0
         && !core.expiry.is_due()
 }

@@ -87,6 +87,21 @@ pub(crate) fn terms<K: Hash + Eq, V, S: BuildHasher>(
     Some(Terms { charge, lease, priority: options.priority, is_stray: false, is_record: false })
 }
 
+/// Weighs and places a loaded value. That comes before any clone, since a shared `Arc` cannot move.
+#[inline]
+pub(crate) fn place_loaded<K: Hash + Eq, V, S: BuildHasher>(
+    core: &Core<K, V, S>,
+    (hash, key): (u64, &K),
+    value: &mut V,
+    options: InsertOptions,
+) -> Option<Terms> {
+    let mut terms = terms(core, key, value, options)?;
+    if placement::places(core) {
+        placement::place(core, hash, (None, Some(value)), &mut terms);
+    }
+    Some(terms)
+}
+
 #[inline]
 pub(crate) fn incoming<K: Hash + Eq, V, S: BuildHasher>(
     core: &Core<K, V, S>,
@@ -208,7 +223,9 @@ pub(crate) fn overtake_loads<K, V, S>(
     is_stale: impl Fn(&K) -> bool,
     gone: &mut Departures<'_, K, V>,
 ) {
-    for (_, load) in shard.storage.loads.0.extract_if(.., |_, load| is_stale(&load.key)) {
+    let Shard { solo_load, loads, .. } = &mut *shard.storage;
+    solo_load.inflate_if(|_, key| is_stale(key), loads);
+    for (_, load) in loads.0.extract_if(.., |_, load| is_stale(&load.key)) {
         gone.overtake(load.flight);
     }
 }
@@ -223,8 +240,9 @@ pub(crate) fn overtake_load<K: Hash + Eq, V, S: BuildHasher, Q>(
 ) where
     Q: Equivalent<K> + ?Sized,
 {
-    if let Some((side_key, _)) = shard.storage.loads.find(hash, |load| key.equivalent(&load.key))
-        && let Some(load) = shard.storage.loads.0.remove(&side_key)
+    let loads = shard.storage.loads_of(hash);
+    if let Some((side_key, _)) = loads.find(hash, |load| key.equivalent(&load.key))
+        && let Some(load) = loads.0.remove(&side_key)
     {
         gone.overtake(load.flight);
     }

@@ -1,6 +1,5 @@
 //! The duty to load one key: claiming it, and ending it.
 
-use std::collections::btree_map::Entry;
 use std::hash::{BuildHasher, Hash};
 use std::pin::Pin;
 use std::sync::Arc;
@@ -16,7 +15,7 @@ use crate::cache::shard::flight::{Flight, Load, Outcome};
 use crate::cache::shard::record::Hold;
 use crate::cache::shard::side_map::SideKey;
 use crate::cache::shard::stats::{Admission, RemovalCause};
-use crate::cache::shard::storage::Terms;
+use crate::cache::shard::storage::{Shard, Terms};
 use crate::cache::shard::waits::{self, Frame};
 
 /// What a caller that missed a key must do.
@@ -58,8 +57,11 @@ pub(crate) fn claim<K: Hash + Eq, V: Clone, S: BuildHasher>(
         let claim = core.change(core.shard_of(hash), |shard, gone| {
             let wanted = key.as_ref()?;
             let present = lookup::find_live(shard, hash, wanted, gone);
-            let loading =
-                shard.storage.loads.find(hash, |load| *load.key == *wanted).map(|(at, _)| at);
+            let loading = shard
+                .storage
+                .loads_of(hash)
+                .find(hash, |load| *load.key == *wanted)
+                .map(|(at, _)| at);
             if let Some(place) = present
                 && (loading.is_some() || core.expiry.is_alive(shard.storage.lease(place).stale))
             {
@@ -141,10 +143,23 @@ impl<'a, K: Hash + Eq, V: Clone, S: BuildHasher> Ticket<'a, K, V, S> {
         }
     }
 
+    /// The ticket for solo load `id`, if a writer has listed it and none has overtaken it.
+    #[cold]
+    pub(super) fn of_listed_load(
+        core: &'a Core<K, V, S>,
+        shard: &Shard<K, V>,
+        hash: u64,
+        id: usize,
+    ) -> Option<Self> {
+        let load = shard.loads.0.get(&SideKey::new(hash, id))?;
+        let (key, flight) = (Some(Arc::clone(&load.key)), Arc::clone(&load.flight));
+        Some(Self { core, hash, key, flight, role: Role::Loader, is_unheard: false })
+    }
+
     /// Stores `value` and gives it to the waiters, unless a write has overtaken the load. Then it
     /// is stale, and this returns `None`. The caller may be left with a clone in place of `value`.
     pub(crate) fn fulfil(self, value: &mut V, options: InsertOptions) -> Option<Admission> {
-        let terms = self.prepare(value, options);
+        let terms = write::place_loaded(self.core, (self.hash, self.key()), value, options);
         // The cache keeps the one that has been placed.
         let mut own = Some(std::mem::replace(value, value.clone()));
         self.store(&mut own, terms, None)
@@ -152,41 +167,18 @@ impl<'a, K: Hash + Eq, V: Clone, S: BuildHasher> Ticket<'a, K, V, S> {
 
     /// [`fulfil`](Self::fulfil) that pins the entry, or hands the value back if it is not stored.
     pub(crate) fn fulfil_pinned(
-        mut self,
+        self,
         mut value: V,
         options: InsertOptions,
     ) -> Result<Hold<(K, V)>, V> {
-        let terms =
-            self.prepare(&mut value, options).map(|terms| Terms { is_record: true, ..terms });
-        let (core, hash, index) = (self.core, self.hash, self.core.shard_of(self.hash));
-        // With no waiter to tell and no key to place, this is a plain insert.
-        if !std::mem::needs_drop::<K>() && self.role != Role::StandIn {
-            let mut shard = core.shards.write(index);
-            if let Entry::Occupied(load) = shard.loads.0.entry(self.side_key())
-                && !load.get().is_awaited
-            {
-                load.remove();
-                self.is_unheard = true;
-                let key = self.key.take().and_then(Arc::into_inner);
-                let entry = Some((key.expect("only the load shared the key"), value));
-                let mut incoming = Incoming { entry, hash, terms, keeps_deadline: false };
-                let stored = write::store_pinned_in(core, index, shard, &mut incoming);
-                return stored
-                    .map_err(|_| incoming.entry.expect("an entry that is refused stays").1);
-            }
-        }
+        let terms = write::place_loaded(self.core, (self.hash, self.key()), &mut value, options);
+        self.store_pinned(value, terms.map(|terms| Terms { is_record: true, ..terms }))
+    }
+
+    pub(super) fn store_pinned(self, value: V, terms: Option<Terms>) -> Result<Hold<(K, V)>, V> {
         let (mut value, mut hold) = (Some(value), None);
         self.store(&mut value, terms, Some(&mut hold));
         hold.ok_or_else(|| value.expect("a value that is not stored stays"))
-    }
-
-    /// Weighs and places a value. That comes before any clone, since a shared `Arc` cannot move.
-    fn prepare(&self, value: &mut V, options: InsertOptions) -> Option<Terms> {
-        let mut terms = write::terms(self.core, self.key(), value, options)?;
-        if placement::places(self.core) {
-            placement::place(self.core, self.hash, (None, Some(value)), &mut terms);
-        }
-        Some(terms)
     }
 
     /// Takes `value` if it is admitted.

@@ -48,6 +48,8 @@ impl<V> Clone for Outcome<V> {
 /// The atomics only decide who loads, and guard no other memory.
 pub(crate) struct Flight<V> {
     outcome: Watch<Option<Outcome<V>>>,
+    /// The identity of a load that began [solo](super::solo). Others go by their address.
+    solo_id: Option<usize>,
     /// The thread that last ran the loader.
     thread: AtomicUsize,
     /// The waiters that have run out of patience.
@@ -60,10 +62,15 @@ impl<V> Flight<V> {
     pub(crate) fn new() -> Self {
         Self {
             outcome: Watch::new(None),
+            solo_id: None,
             thread: this_thread().into(),
             stand_ins: 0.into(),
             polls: 0.into(),
         }
+    }
+
+    pub(super) fn of_solo_load(id: usize, thread: usize) -> Self {
+        Self { solo_id: Some(id), thread: thread.into(), ..Self::new() }
     }
 
     /// Wakes the waiters, unless it has ended already.
@@ -72,7 +79,7 @@ impl<V> Flight<V> {
     }
 
     pub(crate) fn id(&self) -> usize {
-        std::ptr::from_ref(self).addr()
+        self.solo_id.unwrap_or(std::ptr::from_ref(self).addr())
     }
 
     /// Notes that a loader is about to run on this thread.

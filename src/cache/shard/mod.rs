@@ -12,6 +12,7 @@ pub(super) mod record;
 pub(super) mod search;
 pub(super) mod side_map;
 pub(super) mod signpost;
+pub(super) mod solo;
 pub(super) mod stats;
 pub(super) mod storage;
 pub(super) mod striped_lock;

@@ -9,6 +9,7 @@ use super::parked::Parked;
 use super::record::{Anchor, Refilled};
 use super::side_map::SideMap;
 use super::signpost::Addresses;
+use super::solo::SoloLoad;
 use super::stats::{Counters, RemovalCause};
 use super::table::Table;
 use super::timers::{Lease, NEVER, Timers};
@@ -36,8 +37,9 @@ pub(crate) struct Shard<K, V> {
     pub(crate) counters: Counters,
     /// Parked entries. They are in neither the table nor the [`cost`](Self::cost).
     pub(crate) pins: SideMap<Parked<K, V>>,
-    /// Keys that are being loaded.
+    /// Keys that are being loaded, apart from the one in `solo_load`.
     pub(crate) loads: SideMap<Load<K, V>>,
+    pub(crate) solo_load: SoloLoad<K>,
     /// The next group that the search for strays looks at.
     pub(crate) stray_hand: usize,
     pub(crate) families: Families<K>,
@@ -167,6 +169,7 @@ impl<K, V> Shard<K, V> {
             counters: Counters::default(),
             pins: SideMap::default(),
             loads: SideMap::default(),
+            solo_load: SoloLoad::new(),
             stray_hand: 0,
             families: Families::new(family_of),
             layout: Layout::default(),
@@ -231,6 +234,13 @@ impl<K, V> Shard<K, V> {
     #[inline]
     pub(crate) fn least_growth(&self) -> u64 {
         self.table_bytes / 16
+    }
+
+    /// The loads, with any of `hash` among them.
+    #[inline]
+    pub(crate) fn loads_of(&mut self, hash: u64) -> &mut SideMap<Load<K, V>> {
+        self.solo_load.inflate_if(|own, _| own == hash, &mut self.loads);
+        &mut self.loads
     }
 
     /// The event that tells shadows of an entry of `terms`.

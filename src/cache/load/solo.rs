@@ -1,0 +1,92 @@
+//! The duty to load a key that is only [noted](crate::cache::shard::solo) in its shard.
+
+use std::hash::{BuildHasher, Hash};
+use std::marker::PhantomData;
+use std::mem::ManuallyDrop;
+
+use super::ticket::Ticket;
+use crate::cache::engine::core::Core;
+use crate::cache::engine::write::{self, Incoming, InsertOptions};
+use crate::cache::shard::record::Hold;
+use crate::cache::shard::storage::Terms;
+use crate::cache::shard::striped_lock::Tally;
+use crate::cache::shard::waits::Frame;
+
+/// Its address is the identity of a load, which no [`Flight`](crate::cache::shard::flight::Flight)
+/// can have at the same time.
+#[derive(Default)]
+pub(crate) struct Identity {
+    _byte: u8,
+}
+
+/// Dropping it unfulfilled lets a waiter take over.
+pub(crate) struct SoloTicket<'a, K: Hash + Eq + Copy, V: Clone, S: BuildHasher> {
+    core: &'a Core<K, V, S>,
+    hash: u64,
+    key: K,
+    id: usize,
+    identity: PhantomData<&'a mut Identity>,
+}
+
+impl<'a, K: Hash + Eq + Copy, V: Clone, S: BuildHasher> SoloTicket<'a, K, V, S> {
+    /// `None` if the shard knows anything of `key`, or has no room for the note.
+    #[inline]
+    pub(crate) fn claim(
+        core: &'a Core<K, V, S>,
+        key: K,
+        identity: &'a mut Identity,
+    ) -> Option<Self> {
+        let (hash, id) = (core.hash(&key), std::ptr::from_mut(identity).addr());
+        core.shards.read(core.shard_of(hash), Tally::Uncounted, |shard| {
+            // The trips to memory then overlap the load.
+            shard.prepare(hash);
+            let is_unknown =
+                shard.locate(hash, &key).is_none() && shard.loads.find(hash, |_| true).is_none();
+            (is_unknown && shard.solo_load.begin(id, hash, key)).then_some(())
+        })?;
+        Some(Self { core, hash, key, id, identity: PhantomData })
+    }
+
+    pub(crate) fn frame(&self) -> Frame {
+        Frame { load: self.id, is_stand_in: false }
+    }
+
+    /// As [`Ticket::fulfil_pinned`].
+    #[inline]
+    pub(crate) fn fulfil_pinned(
+        self,
+        mut value: V,
+        options: InsertOptions,
+    ) -> Result<Hold<(K, V)>, V> {
+        let Self { core, hash, key, id, .. } = self;
+        let terms = write::place_loaded(core, (hash, &key), &mut value, options);
+        let terms = terms.map(|terms| Terms { is_record: true, ..terms });
+        let index = core.shard_of(hash);
+        let mut shard = core.shards.write(index);
+        let _ = ManuallyDrop::new(self);
+        if !shard.solo_load.end(id) {
+            let ticket = Ticket::of_listed_load(core, &shard, hash, id);
+            drop(shard);
+            return match ticket {
+                Some(ticket) => ticket.store_pinned(value, terms),
+                None => Err(value),
+            };
+        }
+        let mut incoming =
+            Incoming { entry: Some((key, value)), hash, terms, keeps_deadline: false };
+        write::store_pinned_in(core, index, shard, &mut incoming)
+            .map_err(|_| incoming.entry.expect("an entry that is refused stays").1)
+    }
+}
+
+impl<K: Hash + Eq + Copy, V: Clone, S: BuildHasher> Drop for SoloTicket<'_, K, V, S> {
+    #[cold]
+    fn drop(&mut self) {
+        let Self { core, hash, id, .. } = *self;
+        let mut shard = core.shards.write(core.shard_of(hash));
+        shard.solo_load.end(id);
+        let ticket = Ticket::of_listed_load(core, &shard, hash, id);
+        drop(shard);
+        drop(ticket);
+    }
+}
