@@ -130,24 +130,27 @@ impl BlockCache {
     }
 
     /// Looks in the first tier, and counts the outcome.
-    #[inline]
+    #[inline(always)]
     fn look_up(&self, key: BlockKey, kind: BlockKind) -> Option<Block> {
-        let Tiers { primary, own, second, stats, .. } = &*self.0;
+        let Tiers { own, stats, .. } = &*self.0;
         let found = match own {
-            Some(own) => own.get_pinned(&key).map(Block::pinned),
-            None => {
-                second.as_ref().map(Demoter::begin_operation);
-                primary.get(key)
-            }
+            Some(own) => own.get_pinned(&key).map(|pin| {
+                stats.count_hit(kind, pin.len());
+                Block::pinned(pin)
+            }),
+            None => self.look_up_in_foreign_tier(key, kind),
         };
-        match &found {
-            Some(block) => {
-                stats.add(kind, |counters| &counters.hits, 1);
-                stats.add(kind, |counters| &counters.bytes_read, block.len() as u64);
-            }
-            None => stats.add(kind, |counters| &counters.misses, 1),
+        if found.is_none() {
+            stats.add(kind, |counters| &counters.misses, 1);
         }
         found
+    }
+
+    #[inline(never)]
+    fn look_up_in_foreign_tier(&self, key: BlockKey, kind: BlockKind) -> Option<Block> {
+        let Tiers { primary, second, stats, .. } = &*self.0;
+        second.as_ref().map(Demoter::begin_operation);
+        primary.get(key).inspect(|block| stats.count_hit(kind, block.len()))
     }
 
     /// What follows a miss of the first tier.

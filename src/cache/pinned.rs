@@ -97,12 +97,24 @@ impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
     /// pages.insert(2, "two");
     /// assert_eq!((*page, pages.get(&1)), ("one", Some("one")));
     /// ```
-    #[inline]
+    #[inline(always)]
     pub fn get_pinned<Q>(&self, key: &Q) -> Option<Pinned<K, V, S>>
     where
         Q: Hash + Equivalent<K> + ?Sized,
     {
         let hash = self.core.hash(key);
+        match lookup::try_pin(&self.core, hash, key) {
+            Some(hold) => hold.map(|hold| Pinned(hold, PhantomData)),
+            None => self.pin_by_detour(hash, key),
+        }
+    }
+
+    #[cold]
+    #[inline(never)]
+    fn pin_by_detour<Q>(&self, hash: u64, key: &Q) -> Option<Pinned<K, V, S>>
+    where
+        Q: Equivalent<K> + ?Sized,
+    {
         if self.core.lookups_lock {
             let hold = lookup::lookup_locking(&self.core, hash, key, |shard, place| {
                 pinning::pin(shard, place, hash)

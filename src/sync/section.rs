@@ -68,6 +68,16 @@ impl Section {
         Self::enter(name, true)
     }
 
+    /// [`named`](Self::named), if the thread is in no section and need not wait.
+    #[inline(always)]
+    pub(crate) fn outermost(name: usize) -> Option<Self> {
+        if Self::is_entered() || MUST_WAIT_ON_ENTERING.load(Relaxed) {
+            return None;
+        }
+        SECTIONS.with(|sections| sections.innermost.set(name));
+        Some(Self { outer: OUTSIDE, not_send: PhantomData })
+    }
+
     pub(crate) fn anonymous() -> Self {
         Self::enter(ANONYMOUS, false)
     }

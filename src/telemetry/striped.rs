@@ -24,7 +24,7 @@ static SEATS: LazyLock<usize> = LazyLock::new(|| {
 static IS_TAKEN: [AtomicBool; MOST_SEATS] = [const { AtomicBool::new(false) }; MOST_SEATS];
 
 thread_local! {
-    /// Even stripes belong to seats, and odd ones are shared.
+    /// The stripes of the seats come first, and then as many shared ones.
     static STRIPE: Cell<usize> = const { Cell::new(UNSEATED) };
     static SEAT: Seat = Seat((0..*SEATS).find(|&seat| !IS_TAKEN[seat].swap(true, Acquire)));
 }
@@ -40,20 +40,23 @@ impl Drop for Seat {
 }
 
 #[cold]
-fn choose_stripe() -> usize {
+fn choose_stripe() {
     static STANDING: AtomicUsize = AtomicUsize::new(0);
-    let shared = || 2 * (STANDING.fetch_add(1, Relaxed) % *SEATS) + 1;
-    STRIPE.set(SEAT.try_with(|seat| seat.0).ok().flatten().map_or_else(shared, |seat| 2 * seat));
-    STRIPE.get()
+    let shared = || *SEATS + STANDING.fetch_add(1, Relaxed) % *SEATS;
+    STRIPE.set(SEAT.try_with(|seat| seat.0).ok().flatten().unwrap_or_else(shared));
 }
 
 /// A `T` of counters for each stripe.
 #[derive(Debug)]
-pub(crate) struct Striped<T>(Box<[CachePadded<T>]>);
+pub(crate) struct Striped<T> {
+    of_seats: Box<[CachePadded<T>]>,
+    shared: Box<[CachePadded<T>]>,
+}
 
 impl<T: Default> Default for Striped<T> {
     fn default() -> Self {
-        Self((0..2 * *SEATS).map(|_| CachePadded::default()).collect())
+        let stripes = || (0..*SEATS).map(|_| CachePadded::default()).collect();
+        Self { of_seats: stripes(), shared: stripes() }
     }
 }
 
@@ -61,19 +64,42 @@ impl<T> Striped<T> {
     /// Adds to the counter that `pick` names. It wraps.
     #[inline(always)]
     pub(crate) fn add(&self, pick: impl FnOnce(&T) -> &Counter, amount: u64) {
-        let stripe = match STRIPE.get() {
-            UNSEATED => choose_stripe(),
-            stripe => stripe,
-        };
-        let Counter(count) = pick(&self.0[stripe]);
-        match stripe % 2 {
-            0 => count.store(count.load(Relaxed).wrapping_add(amount), Relaxed),
-            _ => _ = count.fetch_add(amount, Relaxed),
+        self.add_each(|stripe| [pick(stripe)], [amount]);
+    }
+
+    /// [`add`](Self::add) for several counters.
+    #[inline(always)]
+    pub(crate) fn add_each<const N: usize>(
+        &self,
+        pick: impl FnOnce(&T) -> [&Counter; N],
+        amounts: [u64; N],
+    ) {
+        match self.of_seats.get(STRIPE.get()) {
+            Some(own) => {
+                for (Counter(count), amount) in pick(own).into_iter().zip(amounts) {
+                    count.store(count.load(Relaxed).wrapping_add(amount), Relaxed);
+                }
+            }
+            None => {
+                for (Counter(count), amount) in pick(self.any_stripe()).into_iter().zip(amounts) {
+                    count.fetch_add(amount, Relaxed);
+                }
+            }
         }
     }
 
+    /// The stripe of a thread that has no seat, or has yet to ask for one.
+    #[cold]
+    fn any_stripe(&self) -> &T {
+        if STRIPE.get() == UNSEATED {
+            choose_stripe();
+        }
+        let (stripe, seats) = (STRIPE.get(), self.of_seats.len());
+        self.of_seats.get(stripe).unwrap_or_else(|| &self.shared[stripe - seats])
+    }
+
     pub(crate) fn stripes(&self) -> impl Iterator<Item = &T> {
-        self.0.iter().map(|stripe| &**stripe)
+        self.of_seats.iter().chain(&self.shared).map(|stripe| &**stripe)
     }
 }
 

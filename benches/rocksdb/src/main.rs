@@ -18,7 +18,7 @@ static ALLOC: Allocator = Allocator::new();
 
 const BLOCK: usize = 4096;
 const READS: usize = 300_000;
-const ROUNDS: usize = 15;
+const ROUNDS: usize = 31;
 
 /// It reads the blocks at the given offsets, and returns the number of misses.
 type Contender = Box<dyn Fn(&[u64]) -> usize + Sync>;
@@ -94,10 +94,15 @@ fn compare(work: &str, blocks: usize, room: usize, threads: usize) {
     // Scattered, so that no cache has the hot blocks side by side for having got them first.
     let scattered = Vec::from_iter((0..blocks).map(|n| all[n * 611_953 % blocks]));
     contenders.iter().for_each(|read| _ = read(&scattered));
-    let mut round = |_| {
+    let mut round = |number: usize| {
         let mut stream = |_| (0..READS).map(|_| all[random.sample(&zipf)]).collect();
         let streams = Vec::from_iter((0..threads).map(&mut stream));
-        contenders.each_ref().map(|read| time(read, &streams))
+        // Each goes first in turn, since what ran before decides what the processor has cached.
+        let mut figures = [[0.0; 2]; 4];
+        for turn in (number..).take(figures.len()).map(|turn| turn % contenders.len()) {
+            figures[turn] = time(&contenders[turn], &streams);
+        }
+        figures
     };
     let rounds = Vec::from_iter((0..=ROUNDS).map(&mut round)).split_off(1);
     print!("| {work}, {threads} |");

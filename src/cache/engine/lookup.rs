@@ -9,10 +9,11 @@ use super::departures::Departures;
 use super::expiry;
 use super::locked_shard::LockedShard;
 use super::write;
+use crate::cache::shard::record::Hold;
 use crate::cache::shard::search::Place;
 use crate::cache::shard::stats::RemovalCause;
 use crate::cache::shard::storage::Shard;
-use crate::cache::shard::striped_lock::Tally;
+use crate::cache::shard::striped_lock::{OutermostRead, Tally};
 use crate::cache::shard::timers::NEVER;
 use crate::policy::Slot;
 use crate::sim::{Event, EventKind};
@@ -102,21 +103,67 @@ pub(crate) fn lookup_place<K: Hash + Eq, V, S: BuildHasher, Q, R>(
 where
     Q: Equivalent<K> + ?Sized,
 {
-    let found = match core.observers.is_detour(hash) {
-        true => lookup_by_detour(core, hash, key, read),
-        false => core.shards.read(
-            core.shard_of(hash),
-            Tally::Counted,
-            #[inline(always)]
-            move |shard| {
-                hit(core, shard, hash, key).map(|(place, value)| read(shard, place, value))
-            },
-        ),
+    let found = match try_read(core, hash) {
+        Some(reader) => {
+            let found = reader.guard.with(
+                #[inline(always)]
+                move |shard| {
+                    hit(core, shard, hash, key).map(|(place, value)| read(shard, place, value))
+                },
+            );
+            reader.guard.count(found.is_some());
+            found
+        }
+        None => {
+            std::hint::cold_path();
+            lookup_by_detour(core, hash, key, read)
+        }
     };
     if core.expiry.is_left_to_readers() {
         expiry::reclaim_after_lookup(core, core.shard_of(hash), found.is_some());
     }
     found
+}
+
+/// The shard of `hash`, for a lookup that needs no detour.
+#[inline(always)]
+fn try_read<K, V, S>(core: &Core<K, V, S>, hash: u64) -> Option<OutermostRead<'_, Shard<K, V>>> {
+    if core.observers.is_detour(hash) {
+        return None;
+    }
+    core.shards.try_read(core.shard_of(hash))
+}
+
+/// A lookup that pins, if that is all there is to do. With `None`, nothing has been counted.
+#[inline(always)]
+pub(crate) fn try_pin<K: Hash + Eq, V, S: BuildHasher, Q>(
+    core: &Core<K, V, S>,
+    hash: u64,
+    key: &Q,
+) -> Option<Option<Hold<(K, V)>>>
+where
+    Q: Equivalent<K> + ?Sized,
+{
+    if core.expiry.is_left_to_readers() {
+        return None;
+    }
+    let reader = try_read(core, hash)?;
+    let hold = reader.guard.with(
+        #[inline(always)]
+        |shard| match shard.table().find_record(hash, |(stored, _)| key.equivalent(stored)) {
+            None => shard.pins.0.is_empty().then_some(None),
+            Some((slot, mark, anchor)) => {
+                let anchor = anchor?;
+                if !mark.is_warm_and_untimed() {
+                    (!mark.is_timed()).then_some(())?;
+                    shard.table().set_mark(slot, mark.used());
+                }
+                Some(Some(anchor.hold()))
+            }
+        },
+    )?;
+    reader.guard.count(hold.is_some());
+    Some(hold)
 }
 
 #[inline(never)]

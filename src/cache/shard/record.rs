@@ -11,7 +11,7 @@ use std::ptr::NonNull;
 use std::sync::Arc;
 
 use super::side_map::SideKey;
-use crate::memory::prefetch;
+use crate::memory::{LINE, prefetch};
 use crate::sync::Witness;
 use crate::sync::atomic::AtomicU64;
 use crate::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
@@ -76,12 +76,18 @@ impl<T> Record<T> {
     #[inline(always)]
     fn note_pinned(&self, state: u64, sign: i64) {
         let bytes = match (state / BYTE) & MOST_BYTES {
-            MOST_BYTES => self.bytes,
+            MOST_BYTES => (std::hint::cold_path(), self.bytes).1,
             bytes => bytes,
         };
         // SAFETY: by the invariant, since `home` is alive, does not move and is only ever shared.
         let counter = unsafe { self.pinned_in_tables.as_ref() };
         counter.add(|own| own, (bytes as i64 * sign) as u64);
+    }
+
+    #[cold]
+    #[inline(never)]
+    fn note_pinned_again(&self, state: u64) {
+        self.note_pinned(state, 1);
     }
 
     /// Adds a hold, and returns the state before. Whoever calls has a hold, or the shard's lock,
@@ -131,7 +137,15 @@ impl<T> Anchor<T> {
         [first, first.wrapping_add(size_of::<Record<T>>() - 1)].into_iter().for_each(prefetch);
     }
 
-    #[inline]
+    /// [`prefetch`](Self::prefetch), if a hit is likely to read past the first line.
+    #[inline(always)]
+    pub(crate) fn prefetch_large_entry(&self) {
+        if size_of::<T>() >= LINE {
+            self.prefetch();
+        }
+    }
+
+    #[inline(always)]
     pub(crate) fn hold(&self) -> Hold<T> {
         let record = self.record();
         let state = record.add_hold();
@@ -236,9 +250,37 @@ impl<T> Hold<T> {
         Ok(unsafe { Box::from_raw(ManuallyDrop::new(self).0.as_ptr()) })
     }
 
+    /// Fails if another thread came between, or if this is the last hold outside the table. After
+    /// a success the hold must not be used.
+    #[inline(always)]
+    fn try_give_up(&self) -> bool {
+        let record = self.record();
+        let state = record.state.load(Relaxed);
+        let is_last = state < 2 * HOLD;
+        if is_last {
+            if state & IN_TABLE == 0 {
+                return false;
+            }
+            // Beforehand, since the record may be freed as soon as the count falls.
+            record.note_pinned(state, -1);
+        }
+        let is_done = record.state.compare_exchange(state, state - HOLD, Release, Relaxed).is_ok();
+        if !is_done && is_last {
+            record.note_pinned_again(state);
+        }
+        is_done
+    }
+
+    /// The hold must not be used afterwards.
     #[cold]
-    fn go_home(self) {
-        Arc::clone(&self.record().home).release(self);
+    #[inline(never)]
+    fn drop_slowly(&self) {
+        while !self.try_give_up() {
+            let state = self.record().state.load(Relaxed);
+            if state < 2 * HOLD && state & IN_TABLE == 0 {
+                return Arc::clone(&self.record().home).release(Self(self.0, PhantomData));
+            }
+        }
     }
 
     pub(crate) fn is_anchored(&self) -> bool {
@@ -254,26 +296,10 @@ impl<T> Clone for Hold<T> {
 }
 
 impl<T> Drop for Hold<T> {
-    #[inline]
+    #[inline(always)]
     fn drop(&mut self) {
-        let record = self.record();
-        let mut state = record.state.load(Relaxed);
-        loop {
-            let is_last = state < 2 * HOLD;
-            if is_last && state & IN_TABLE == 0 {
-                return Self(self.0, PhantomData).go_home();
-            }
-            // Beforehand, since the record may be freed as soon as the count falls.
-            if is_last {
-                record.note_pinned(state, -1);
-            }
-            match record.state.compare_exchange(state, state - HOLD, Release, Relaxed) {
-                Ok(_) => return,
-                Err(now) => state = now,
-            }
-            if is_last {
-                record.note_pinned(state, 1);
-            }
+        if !self.try_give_up() {
+            ManuallyDrop::new(Self(self.0, PhantomData)).drop_slowly();
         }
     }
 }

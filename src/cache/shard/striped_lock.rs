@@ -154,8 +154,35 @@ impl<T> ShardLocks<T> {
         self.enter(Access::exclusive(self.shards[index].address()))
     }
 
-    /// Runs `read` with shared access to one shard. `Some` is a hit, if it is counted.
+    /// Shared access to one shard, if nothing stands in the way. Otherwise use [`read`](Self::read).
     #[inline(always)]
+    pub(crate) fn try_read(&self, index: usize) -> Option<OutermostRead<'_, T>> {
+        let shard = self.shards.get(index)?;
+        let section = Section::outermost(Access::shared(shard.address()).0)?;
+        Some(OutermostRead { guard: self.announce(shard, index).ok()?, _section: section })
+    }
+
+    #[inline(always)]
+    fn announce<'a>(
+        &'a self,
+        shard: &'a Guarded<T>,
+        index: usize,
+    ) -> Result<ReadGuard<'a, T>, Obstacle> {
+        let own = STRIPE.with(Cell::get);
+        let stripe = self.stripes.get(own).ok_or(Obstacle::NoStripe)?;
+        // Acquire on success also orders our tally after the previous owner's.
+        if stripe.reading.compare_exchange(IDLE, index, SeqCst, Relaxed).is_err() {
+            return Err(Obstacle::NoStripe);
+        }
+        let announcement = Announcement(stripe);
+        match shard.word(own).load(SeqCst) & bit(own) {
+            0 => Err(Obstacle::Closed),
+            _ => Ok(ReadGuard { shard, announcement }),
+        }
+    }
+
+    /// Runs `read` with shared access to one shard. `Some` is a hit, if it is counted.
+    #[inline]
     pub(crate) fn read<R>(
         &self,
         index: usize,
@@ -164,28 +191,21 @@ impl<T> ShardLocks<T> {
     ) -> Option<R> {
         let shard = &self.shards[index];
         let _section = self.enter(Access::shared(shard.address()));
-        let (own, mut has_stripe) = (STRIPE.with(Cell::get), true);
-        // Acquire on success also orders our tally after the previous owner's.
-        if let Some(stripe) = self.stripes.get(own)
-            && stripe.reading.compare_exchange(IDLE, index, SeqCst, Relaxed).is_ok()
-        {
-            let _announcement = Announcement(stripe);
-            if shard.word(own).load(SeqCst) & bit(own) != 0 {
-                // SAFETY: the shard was open to this stripe after we announced ourselves in it. So
-                // no writer has access, and any that comes waits until the announcement ends.
-                let found = shard.value.with(|value| read(unsafe { &*value }));
+        let obstacle = match self.announce(shard, index) {
+            Ok(guard) => {
+                let found = guard.with(read);
                 if tally == Tally::Counted {
-                    let count = &stripe.owned_tally[usize::from(found.is_some())];
-                    count.store(count.load(Relaxed) + 1, Relaxed);
+                    guard.count(found.is_some());
                 }
                 return found;
             }
-        } else {
+            Err(obstacle) => obstacle,
+        };
+        if obstacle == Obstacle::NoStripe {
             self.change_stripe();
-            has_stripe = false;
         }
         // Passing `read` itself would have the usual case write its captures to the stack.
-        self.read_latched(shard, has_stripe, tally, move |value| read(value))
+        self.read_latched(shard, obstacle == Obstacle::Closed, tally, move |value| read(value))
     }
 
     /// Moves on from a stripe that another thread is using.
@@ -356,6 +376,44 @@ fn members(stripes: Stripes) -> impl Iterator<Item = usize> {
             Some(word * WORD_BITS + lowest)
         })
     })
+}
+
+/// Why a reader must take the latch.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Obstacle {
+    NoStripe,
+    Closed,
+}
+
+/// Shared access without the latch. Invariant: the shard was open to the stripe after the
+/// announcement began.
+pub(crate) struct ReadGuard<'a, T> {
+    shard: &'a Guarded<T>,
+    announcement: Announcement<'a>,
+}
+
+/// The fields are dropped in the order that unlocking needs.
+pub(crate) struct OutermostRead<'a, T> {
+    pub(crate) guard: ReadGuard<'a, T>,
+    _section: Section,
+}
+
+impl<T> ReadGuard<'_, T> {
+    #[inline(always)]
+    pub(crate) fn with<R>(&self, read: impl FnOnce(&T) -> R) -> R {
+        // SAFETY: by the invariant no writer has access, and any that comes waits until the
+        // announcement ends.
+        self.shard.value.with(
+            #[inline(always)]
+            |value| read(unsafe { &*value }),
+        )
+    }
+
+    #[inline(always)]
+    pub(crate) fn count(&self, is_hit: bool) {
+        let count = &self.announcement.0.owned_tally[usize::from(is_hit)];
+        count.store(count.load(Relaxed) + 1, Relaxed);
+    }
 }
 
 /// Frees the stripe, also when the reader panics.

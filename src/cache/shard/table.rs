@@ -126,16 +126,54 @@ impl<T> Table<T> {
         hash: u64,
         mut is_it: impl FnMut(&T) -> bool,
     ) -> Option<(Slot, Mark, &T)> {
-        let probe = Probe(hash);
+        let (probe, home) = (Probe(hash), Probe(hash).home(self.groups()));
+        self.prefetch_row(home, probe);
+        self.search(
+            probe,
+            #[inline(always)]
+            |index, lane| {
+                // SAFETY: `search` names only occupied lanes of groups that exist.
+                Some(unsafe { self.entry(index, lane) }).filter(|entry| is_it(entry))
+            },
+        )
+    }
+
+    /// [`find_marked`](Self::find_marked) for entries in records. It stops with no record at an
+    /// entry that has none and may be the one.
+    #[inline(always)]
+    pub(crate) fn find_record(
+        &self,
+        hash: u64,
+        mut is_it: impl FnMut(&T) -> bool,
+    ) -> Option<(Slot, Mark, Option<&Anchor<T>>)> {
+        self.prefetch_records(Probe(hash).home(self.groups()));
+        self.search(
+            Probe(hash),
+            #[inline(always)]
+            |index, lane| match self.records.get(index * LANES + lane) {
+                Some(Some(anchor)) => {
+                    anchor.prefetch_large_entry();
+                    is_it(&anchor.record().entry).then_some(Some(anchor))
+                }
+                _ => Some(None),
+            },
+        )
+    }
+
+    /// Shows `examine` the group and lane of each entry with the tag of `probe`, until it accepts one.
+    #[inline(always)]
+    fn search<R>(
+        &self,
+        probe: Probe,
+        mut examine: impl FnMut(usize, usize) -> Option<R>,
+    ) -> Option<(Slot, Mark, R)> {
         let mut index = probe.home(self.groups());
-        self.prefetch_row(index, probe);
         loop {
             let group = self.groups.get(index)?;
+            // The tag is never `VACANT`, so these lanes are occupied.
             for lane in group.matching(probe.tag()) {
-                // SAFETY: the group exists, and the lane's tag equals one that is not `VACANT`.
-                let entry = unsafe { self.entry(index, lane) };
-                if is_it(entry) {
-                    return Some((join(index, lane), Mark(group.marks[lane].load(Relaxed)), entry));
+                if let Some(found) = examine(index, lane) {
+                    return Some((join(index, lane), Mark(group.marks[lane].load(Relaxed)), found));
                 }
             }
             if self.spills[index][probe.spill_class()] == 0 {
@@ -149,10 +187,16 @@ impl<T> Table<T> {
     }
 
     #[inline(always)]
+    fn prefetch_records(&self, index: usize) {
+        let row = self.records.as_ptr().wrapping_add(index * LANES);
+        [0, LANES / 2].into_iter().for_each(|lane| prefetch(row.wrapping_add(lane)));
+    }
+
+    #[inline(always)]
     fn prefetch_row(&self, index: usize, probe: Probe) {
         if !self.records.is_empty() {
-            let row = self.records.as_ptr().wrapping_add(index * LANES);
-            return [0, LANES / 2].into_iter().for_each(|lane| prefetch(row.wrapping_add(lane)));
+            std::hint::cold_path();
+            return self.prefetch_records(index);
         }
         if Self::BOXED {
             return;
@@ -219,9 +263,7 @@ impl<T> Table<T> {
     #[inline(always)]
     unsafe fn entry(&self, index: usize, lane: usize) -> &T {
         if let Some(anchor) = self.anchor(join(index, lane)) {
-            if size_of::<T>() >= LINE {
-                anchor.prefetch();
-            }
+            anchor.prefetch_large_entry();
             return &anchor.record().entry;
         }
         if Self::BOXED {
