@@ -11,7 +11,8 @@ use super::{
     Block, BlockCacheBuilder, BlockKey, BlockKind, BlockStats, Demoter, FileId, PrimaryCache,
 };
 use crate::cache::simulate::{Target, sealed::Sealed};
-use crate::{Cache, InsertOptions, Priority};
+use crate::cache::{Identity, SoloTicket};
+use crate::{Cache, DefaultHashBuilder, InsertOptions, Priority};
 
 /// What one read asks of the cache.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -104,7 +105,7 @@ impl BlockCache {
         let absent = || Err(());
         self.look_up(key, kind).or_else(|| {
             self.0.second.as_ref()?;
-            self.fetch(key, kind, options, false, absent).ok()
+            self.fetch(key, None, kind, options, false, absent).ok()
         })
     }
 
@@ -123,34 +124,41 @@ impl BlockCache {
         options: ReadOptions,
         load: impl FnOnce() -> Result<B, E>,
     ) -> Result<Block, E> {
-        match self.look_up(key, kind) {
-            Some(block) => Ok(block),
-            None => self.fetch(key, kind, options, true, || load().map(B::into)),
-        }
+        let (Tiers { own, stats, .. }, identity) = (&*self.0, &mut Identity::default());
+        let ticket = match own.as_ref().filter(|_| options.fill_cache) {
+            Some(own) => match own.pin_or_claim(key, identity) {
+                Ok(pin) => {
+                    stats.count_hit(kind, pin.len());
+                    return Ok(Block::pinned(pin));
+                }
+                Err(ticket) => {
+                    stats.add(kind, |counters| &counters.misses, 1);
+                    ticket
+                }
+            },
+            None => match self.look_up(key, kind) {
+                Some(block) => return Ok(block),
+                None => None,
+            },
+        };
+        self.fetch(key, ticket, kind, options, true, || load().map(B::into))
     }
 
     /// Looks in the first tier, and counts the outcome.
-    #[inline(always)]
     fn look_up(&self, key: BlockKey, kind: BlockKind) -> Option<Block> {
-        let Tiers { own, stats, .. } = &*self.0;
+        let Tiers { primary, own, second, stats, .. } = &*self.0;
         let found = match own {
-            Some(own) => own.get_pinned(&key).map(|pin| {
-                stats.count_hit(kind, pin.len());
-                Block::pinned(pin)
-            }),
-            None => self.look_up_in_foreign_tier(key, kind),
+            Some(own) => own.get_pinned(&key).map(Block::pinned),
+            None => {
+                second.as_ref().map(Demoter::begin_operation);
+                primary.get(key)
+            }
         };
-        if found.is_none() {
-            stats.add(kind, |counters| &counters.misses, 1);
+        match &found {
+            Some(block) => stats.count_hit(kind, block.len()),
+            None => stats.add(kind, |counters| &counters.misses, 1),
         }
         found
-    }
-
-    #[inline(never)]
-    fn look_up_in_foreign_tier(&self, key: BlockKey, kind: BlockKind) -> Option<Block> {
-        let Tiers { primary, second, stats, .. } = &*self.0;
-        second.as_ref().map(Demoter::begin_operation);
-        primary.get(key).inspect(|block| stats.count_hit(kind, block.len()))
     }
 
     /// What follows a miss of the first tier.
@@ -158,6 +166,7 @@ impl BlockCache {
     fn fetch<E>(
         &self,
         key: BlockKey,
+        ticket: Option<SoloTicket<'_, BlockKey, Bytes, DefaultHashBuilder>>,
         kind: BlockKind,
         options: ReadOptions,
         may_wait: bool,
@@ -183,7 +192,13 @@ impl BlockCache {
         let block = match own {
             _ if !options.fill_cache => return { fetch }().map(Block::uncached),
             Some(own) => own
-                .load_pinned(key, InsertOptions::new().priority(options.priority), may_wait, fetch)?
+                .load_pinned(
+                    key,
+                    ticket,
+                    InsertOptions::new().priority(options.priority),
+                    may_wait,
+                    fetch,
+                )?
                 .map_or_else(Block::uncached, Block::pinned),
             None => primary.insert(key, { fetch }()?, options.priority),
         };

@@ -9,7 +9,7 @@ use super::engine::locked_shard::LockedShard;
 use super::engine::write;
 use super::engine::write::InsertOptions;
 use super::load::failure::Private;
-use super::load::solo::{Identity, SoloTicket};
+use super::load::solo::SoloTicket;
 use super::load::ticket;
 use super::load::ticket::{Claim, Ticket};
 use super::load::turn;
@@ -98,9 +98,11 @@ impl<K: Hash + Eq, V: Clone, S: BuildHasher> Cache<K, V, S> {
     /// What follows a miss of [`get_pinned`](Self::get_pinned): loads once, and returns the pin, or
     /// else the value if it is not in the cache. Unless it `may_wait` for another caller's load, it
     /// loads beside that one and stores nothing.
+    #[inline]
     pub(crate) fn load_pinned<E>(
         &self,
         key: K,
+        ticket: Option<SoloTicket<'_, K, V, S>>,
         options: InsertOptions,
         may_wait: bool,
         load: impl FnOnce() -> Result<V, E>,
@@ -108,8 +110,7 @@ impl<K: Hash + Eq, V: Clone, S: BuildHasher> Cache<K, V, S> {
     where
         K: Copy,
     {
-        let identity = &mut Identity::default();
-        let Some(ticket) = SoloTicket::claim(&self.core, key, identity) else {
+        let Some(ticket) = ticket else {
             return self.load_pinned_among_others(key, options, may_wait, load);
         };
         let value = waits::within([ticket.frame()].into_iter(), load)?;

@@ -13,6 +13,7 @@ use super::engine::pinning;
 use super::engine::resize;
 use super::engine::write;
 use super::engine::write::InsertOptions;
+use super::load::solo::{Identity, SoloTicket};
 use super::shard::cost::Cost;
 use super::shard::hasher::DefaultHashBuilder;
 use super::shard::record::{Anchor, Hold};
@@ -103,9 +104,29 @@ impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
         Q: Hash + Equivalent<K> + ?Sized,
     {
         let hash = self.core.hash(key);
-        match lookup::try_pin(&self.core, hash, key) {
-            Some(hold) => hold.map(|hold| Pinned(hold, PhantomData)),
+        match lookup::try_pin(&self.core, hash, key, |_| ()) {
+            Some(hold) => hold.ok().map(|hold| Pinned(hold, PhantomData)),
             None => self.pin_by_detour(hash, key),
+        }
+    }
+
+    /// [`get_pinned`](Self::get_pinned) that claims the load of a missing key, if that is easy.
+    #[inline(always)]
+    pub(crate) fn pin_or_claim<'a>(
+        &'a self,
+        key: K,
+        identity: &'a mut Identity,
+    ) -> Result<Pinned<K, V, S>, Option<SoloTicket<'a, K, V, S>>>
+    where
+        K: Copy,
+        V: Clone,
+    {
+        let (core, hash) = (&*self.core, self.core.hash(&key));
+        match lookup::try_pin(core, hash, &key, |shard| {
+            SoloTicket::claim(core, shard, (hash, key), identity)
+        }) {
+            Some(hold) => hold.map(|hold| Pinned(hold, PhantomData)),
+            None => self.pin_by_detour(hash, &key).ok_or(None),
         }
     }
 

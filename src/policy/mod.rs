@@ -250,11 +250,6 @@ impl Evictor {
         with_rule!(self, rule => rule.touch(&mut self.queues, slots, slot));
     }
 
-    #[inline]
-    pub(crate) fn likely_victim(&self) -> Option<Slot> {
-        self.queues.oldest(Queue::Probation)
-    }
-
     /// About the next `count` victims, or fewer if the pools hold the rest. Nothing is changed.
     pub(crate) fn foresee_victims(&self, slots: &impl Slots, count: usize) -> Vec<Slot> {
         let mut victims = Vec::new();

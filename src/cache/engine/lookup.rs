@@ -134,13 +134,15 @@ fn try_read<K, V, S>(core: &Core<K, V, S>, hash: u64) -> Option<OutermostRead<'_
     core.shards.try_read(core.shard_of(hash))
 }
 
-/// A lookup that pins, if that is all there is to do. With `None`, nothing has been counted.
+/// A lookup that pins, if that is all there is to do. With `None`, nothing has been counted. After
+/// a miss, `missed` runs before any writer can come.
 #[inline(always)]
-pub(crate) fn try_pin<K: Hash + Eq, V, S: BuildHasher, Q>(
+pub(crate) fn try_pin<K: Hash + Eq, V, S: BuildHasher, Q, M>(
     core: &Core<K, V, S>,
     hash: u64,
     key: &Q,
-) -> Option<Option<Hold<(K, V)>>>
+    missed: impl FnOnce(&Shard<K, V>) -> M,
+) -> Option<Result<Hold<(K, V)>, M>>
 where
     Q: Equivalent<K> + ?Sized,
 {
@@ -151,18 +153,22 @@ where
     let hold = reader.guard.with(
         #[inline(always)]
         |shard| match shard.table().find_record(hash, |(stored, _)| key.equivalent(stored)) {
-            None => shard.pins.0.is_empty().then_some(None),
+            None => {
+                // An insert is likely to follow, and its trips to memory then overlap the load.
+                shard.prepare_record(hash);
+                shard.pins.0.is_empty().then(|| Err(missed(shard)))
+            }
             Some((slot, mark, anchor)) => {
                 let anchor = anchor?;
                 if !mark.is_warm_and_untimed() {
                     (!mark.is_timed()).then_some(())?;
                     shard.table().set_mark(slot, mark.used());
                 }
-                Some(Some(anchor.hold()))
+                Some(Ok(anchor.hold()))
             }
         },
     )?;
-    reader.guard.count(hold.is_some());
+    reader.guard.count(hold.is_ok());
     Some(hold)
 }
 

@@ -46,6 +46,8 @@ pub(crate) fn swap_in_pinned<K: Hash + Eq, V, S: BuildHasher>(
     let slot = find_victim(core, shard, incoming, terms)?;
     shard.table().anchor(slot).filter(|anchor| !anchor.is_held())?;
     let swapped = shard.swap_record(slot, hash, incoming.entry.take()?, terms);
+    // Finding the next one now lets the next miss fetch its record while the value is loaded.
+    shard.likely_victim = next_victim(core, shard).unwrap_or(Slot::MAX);
     note_insert(core, shard, hash, terms);
     Some(swapped)
 }
@@ -62,12 +64,18 @@ fn find_victim<K: Hash + Eq, V, S: BuildHasher>(
     shard.prepare(hash);
     shard.find(hash, &incoming.entry.as_ref()?.0).is_none().then_some(())?;
     shard.entries.tuning = core.observers.tuning();
+    next_victim(core, shard).filter(|&slot| shard.entries.charge(slot) == terms.charge)
+}
+
+#[inline(always)]
+fn next_victim<K, V, S>(core: &Core<K, V, S>, shard: &mut Shard<K, V>) -> Option<Slot> {
+    let before = shard.evictor.high_pool_weight();
     let victim = shard.evictor.victim(&shard.entries);
     // On the way, an entry of high priority may have returned to its pool.
-    if let regained @ 1.. = shard.evictor.high_pool_weight() {
-        core.high_pool.fetch_add(regained, Relaxed);
+    if let change @ 1.. = shard.evictor.high_pool_weight().wrapping_sub(before) {
+        core.high_pool.fetch_add(change, Relaxed);
     }
-    victim.filter(|&slot| shard.entries.charge(slot) == terms.charge)
+    victim
 }
 
 #[inline(always)]

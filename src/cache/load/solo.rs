@@ -8,8 +8,7 @@ use super::ticket::Ticket;
 use crate::cache::engine::core::Core;
 use crate::cache::engine::write::{self, Incoming, InsertOptions};
 use crate::cache::shard::record::Hold;
-use crate::cache::shard::storage::Terms;
-use crate::cache::shard::striped_lock::Tally;
+use crate::cache::shard::storage::{Shard, Terms};
 use crate::cache::shard::waits::Frame;
 
 /// Its address is the identity of a load, which no [`Flight`](crate::cache::shard::flight::Flight)
@@ -29,22 +28,18 @@ pub(crate) struct SoloTicket<'a, K: Hash + Eq + Copy, V: Clone, S: BuildHasher> 
 }
 
 impl<'a, K: Hash + Eq + Copy, V: Clone, S: BuildHasher> SoloTicket<'a, K, V, S> {
-    /// `None` if the shard knows anything of `key`, or has no room for the note.
+    /// For a key that is not in its `shard`, which the caller is reading. `None` if the key may be
+    /// loading, or there is no room for the note.
     #[inline]
     pub(crate) fn claim(
         core: &'a Core<K, V, S>,
-        key: K,
+        shard: &Shard<K, V>,
+        (hash, key): (u64, K),
         identity: &'a mut Identity,
     ) -> Option<Self> {
-        let (hash, id) = (core.hash(&key), std::ptr::from_mut(identity).addr());
-        core.shards.read(core.shard_of(hash), Tally::Uncounted, |shard| {
-            // The trips to memory then overlap the load.
-            shard.prepare(hash);
-            let is_unknown =
-                shard.locate(hash, &key).is_none() && shard.loads.find(hash, |_| true).is_none();
-            (is_unknown && shard.solo_load.begin(id, hash, key)).then_some(())
-        })?;
-        Some(Self { core, hash, key, id, identity: PhantomData })
+        let id = std::ptr::from_mut(identity).addr();
+        (shard.loads.find(hash, |_| true).is_none() && shard.solo_load.begin(id, hash, key))
+            .then(|| Self { core, hash, key, id, identity: PhantomData })
     }
 
     pub(crate) fn frame(&self) -> Frame {

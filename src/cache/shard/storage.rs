@@ -42,6 +42,8 @@ pub(crate) struct Shard<K, V> {
     pub(crate) solo_load: SoloLoad<K>,
     /// The next group that the search for strays looks at.
     pub(crate) stray_hand: usize,
+    /// The slot that was next to be evicted, after the last swap of a record. It only guides prefetches.
+    pub(crate) likely_victim: Slot,
     pub(crate) families: Families<K>,
     layout: Layout,
     table_bytes: u64,
@@ -171,6 +173,7 @@ impl<K, V> Shard<K, V> {
             loads: SideMap::default(),
             solo_load: SoloLoad::new(),
             stray_hand: 0,
+            likely_victim: Slot::MAX,
             families: Families::new(family_of),
             layout: Layout::default(),
             table_bytes: 0,
@@ -262,19 +265,18 @@ impl<K, V> Shard<K, V> {
     /// Starts to fetch what adding an entry under `hash` will touch, so that the misses overlap.
     #[inline]
     pub(crate) fn prepare(&self, hash: u64) {
-        let slot = self.table().preferred_slot(hash);
-        self.evictor.prepare(&self.entries, slot, hash);
-        if self.layout.has_records {
-            self.prepare_records(slot);
-        }
+        self.evictor.prepare(&self.entries, self.table().preferred_slot(hash), hash);
     }
 
-    fn prepare_records(&self, preferred: Slot) {
-        self.families.prefetch(preferred);
-        self.entries.expect(preferred);
-        if let Some(victim) = self.evictor.likely_victim() {
-            self.families.prefetch(victim);
-            self.table().anchor(victim).inspect(|record| record.prefetch());
+    /// [`prepare`](Self::prepare) for an entry that will take over a victim's record.
+    #[inline(never)]
+    pub(crate) fn prepare_record(&self, hash: u64) {
+        let (preferred, victim) = (self.table().preferred_slot(hash), self.likely_victim);
+        self.table().anchor(victim).inspect(|record| record.prefetch());
+        self.prepare(hash);
+        for slot in [preferred, victim] {
+            self.families.prefetch(slot);
+            self.entries.charges.get(slot as usize).inspect(|charge| prefetch(*charge));
         }
     }
 
