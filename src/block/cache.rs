@@ -105,7 +105,7 @@ impl BlockCache {
         let absent = || Err(());
         self.look_up(key, kind).or_else(|| {
             self.0.second.as_ref()?;
-            self.fetch(key, None, kind, options, false, absent).ok()
+            self.fetch(key, kind, options, false, absent).ok()
         })
     }
 
@@ -124,24 +124,41 @@ impl BlockCache {
         options: ReadOptions,
         load: impl FnOnce() -> Result<B, E>,
     ) -> Result<Block, E> {
-        let (Tiers { own, stats, .. }, identity) = (&*self.0, &mut Identity::default());
-        let ticket = match own.as_ref().filter(|_| options.fill_cache) {
-            Some(own) => match own.pin_or_claim(key, identity) {
-                Ok(pin) => {
-                    stats.count_hit(kind, pin.len());
-                    return Ok(Block::pinned(pin));
-                }
-                Err(ticket) => {
-                    stats.add(kind, |counters| &counters.misses, 1);
-                    ticket
-                }
-            },
-            None => match self.look_up(key, kind) {
-                Some(block) => return Ok(block),
-                None => None,
-            },
+        let (Tiers { own, second, stats, .. }, load) = (&*self.0, || load().map(B::into));
+        let Some(own) = own.as_ref().filter(|_| options.fill_cache) else {
+            return self
+                .look_up(key, kind)
+                .map_or_else(|| self.fetch(key, kind, options, true, load), Ok);
         };
-        self.fetch(key, ticket, kind, options, true, || load().map(B::into))
+        match own.pin_or_claim(key, second.is_none().then_some(&mut Identity::default())) {
+            Ok(pin) => {
+                stats.count_hit(kind, pin.len());
+                Ok(Block::pinned(pin))
+            }
+            Err(ticket) => {
+                stats.add(kind, |counters| &counters.misses, 1);
+                match ticket {
+                    Some(ticket) => self.load_solo(own, ticket, kind, options.priority, load),
+                    None => self.fetch(key, kind, options, true, load),
+                }
+            }
+        }
+    }
+
+    /// [`fetch`](Self::fetch) with no second tier, for a block that nobody else is loading.
+    #[inline(never)]
+    fn load_solo<E>(
+        &self,
+        own: &Cache<BlockKey, Bytes>,
+        ticket: SoloTicket<'_, BlockKey, Bytes, DefaultHashBuilder>,
+        kind: BlockKind,
+        priority: Priority,
+        load: impl FnOnce() -> Result<Bytes, E>,
+    ) -> Result<Block, E> {
+        let stored = own.load_solo(ticket, InsertOptions::new().priority(priority), load)?;
+        let block = stored.map_or_else(Block::uncached, Block::pinned);
+        self.count_add(kind, &block);
+        Ok(block)
     }
 
     /// Looks in the first tier, and counts the outcome.
@@ -166,7 +183,6 @@ impl BlockCache {
     fn fetch<E>(
         &self,
         key: BlockKey,
-        ticket: Option<SoloTicket<'_, BlockKey, Bytes, DefaultHashBuilder>>,
         kind: BlockKind,
         options: ReadOptions,
         may_wait: bool,
@@ -192,13 +208,7 @@ impl BlockCache {
         let block = match own {
             _ if !options.fill_cache => return { fetch }().map(Block::uncached),
             Some(own) => own
-                .load_pinned(
-                    key,
-                    ticket,
-                    InsertOptions::new().priority(options.priority),
-                    may_wait,
-                    fetch,
-                )?
+                .load_pinned(key, InsertOptions::new().priority(options.priority), may_wait, fetch)?
                 .map_or_else(Block::uncached, Block::pinned),
             None => primary.insert(key, { fetch }()?, options.priority),
         };
@@ -213,11 +223,11 @@ impl BlockCache {
         Ok(block)
     }
 
+    #[inline]
     fn count_add(&self, kind: BlockKind, block: &Block) {
         let stats = &self.0.stats;
         if block.is_cached() {
-            stats.add(kind, |counters| &counters.adds, 1);
-            stats.add(kind, |counters| &counters.bytes_written, block.len() as u64);
+            stats.count_add(kind, block.len());
         } else if !self.0.is_disabled {
             stats.add(kind, |counters| &counters.add_failures, 1);
         }

@@ -69,6 +69,13 @@ impl LiveStats {
             .add_each(|kinds| [&kinds[kind].hits, &kinds[kind].bytes_read], [1, bytes as u64]);
     }
 
+    #[inline(always)]
+    pub(super) fn count_add(&self, kind: BlockKind, bytes: usize) {
+        let kind = kind as usize;
+        self.kinds
+            .add_each(|kinds| [&kinds[kind].adds, &kinds[kind].bytes_written], [1, bytes as u64]);
+    }
+
     fn by_kind(&self) -> [BlockCounters; 4] {
         std::array::from_fn(|kind| {
             let stripes = self.kinds.stripes().map(|kinds| kinds[kind].read());

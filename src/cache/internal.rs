@@ -95,30 +95,25 @@ impl<K: Hash + Eq, V: Clone, S: BuildHasher> Cache<K, V, S> {
         }
     }
 
-    /// What follows a miss of [`get_pinned`](Self::get_pinned): loads once, and returns the pin, or
-    /// else the value if it is not in the cache. Unless it `may_wait` for another caller's load, it
-    /// loads beside that one and stores nothing.
-    #[inline]
-    pub(crate) fn load_pinned<E>(
+    /// [`load_pinned`](Self::load_pinned) for a load that [`pin_or_claim`](Self::pin_or_claim) has claimed.
+    #[inline(always)]
+    pub(crate) fn load_solo<E>(
         &self,
-        key: K,
-        ticket: Option<SoloTicket<'_, K, V, S>>,
+        ticket: SoloTicket<'_, K, V, S>,
         options: InsertOptions,
-        may_wait: bool,
         load: impl FnOnce() -> Result<V, E>,
     ) -> Result<Result<Pinned<K, V, S>, V>, E>
     where
         K: Copy,
     {
-        let Some(ticket) = ticket else {
-            return self.load_pinned_among_others(key, options, may_wait, load);
-        };
-        let value = waits::within([ticket.frame()].into_iter(), load)?;
+        let value = ticket.run(load)?;
         Ok(ticket.fulfil_pinned(value, options).map(|hold| self.handle(hold)))
     }
 
-    #[inline(never)]
-    fn load_pinned_among_others<E>(
+    /// What follows a miss of [`get_pinned`](Self::get_pinned): loads once, and returns the pin, or
+    /// else the value if it is not in the cache. Unless it `may_wait` for another caller's load, it
+    /// loads beside that one and stores nothing.
+    pub(crate) fn load_pinned<E>(
         &self,
         key: K,
         options: InsertOptions,

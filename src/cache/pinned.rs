@@ -110,12 +110,13 @@ impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
         }
     }
 
-    /// [`get_pinned`](Self::get_pinned) that claims the load of a missing key, if that is easy.
+    /// [`get_pinned`](Self::get_pinned) that claims the load of a missing key under
+    /// `identity`, if that is easy.
     #[inline(always)]
     pub(crate) fn pin_or_claim<'a>(
         &'a self,
         key: K,
-        identity: &'a mut Identity,
+        identity: Option<&'a mut Identity>,
     ) -> Result<Pinned<K, V, S>, Option<SoloTicket<'a, K, V, S>>>
     where
         K: Copy,
@@ -123,7 +124,7 @@ impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
     {
         let (core, hash) = (&*self.core, self.core.hash(&key));
         match lookup::try_pin(core, hash, &key, |shard| {
-            SoloTicket::claim(core, shard, (hash, key), identity)
+            SoloTicket::claim(core, shard, (hash, key), identity?)
         }) {
             Some(hold) => hold.map(|hold| Pinned(hold, PhantomData)),
             None => self.pin_by_detour(hash, &key).ok_or(None),

@@ -149,10 +149,10 @@ impl Adaptive {
 
 /// By weight and by count, or one large entry in the clock would have all others there evicted.
 #[inline]
-fn is_probation_short(queues: &Queues, percent: u64) -> bool {
-    let is_short = |own: u64, other: u64| own < (own + other).saturating_mul(percent) / 100;
-    is_short(queues.weight(Probation), queues.weight(Protected))
-        && is_short(queues.len(Probation).into(), queues.len(Protected).into())
+fn is_probation_short(queues: &Queues, percent: u8) -> bool {
+    let is_short = |own: u128, other: u128| (own + 1) * 100 <= (own + other) * u128::from(percent);
+    is_short(queues.len(Probation).into(), queues.len(Protected).into())
+        && is_short(queues.weight(Probation).into(), queues.weight(Protected).into())
 }
 
 /// Promotes entries that have proved themselves until it finds one that has not, or until the
@@ -164,8 +164,7 @@ pub(super) fn victim_on_probation(
     percent: u8,
 ) -> Option<Slot> {
     for _ in 0..MOST_PROMOTIONS {
-        let slot =
-            queues.oldest(Probation).filter(|_| !is_probation_short(queues, percent.into()))?;
+        let slot = queues.oldest(Probation).filter(|_| !is_probation_short(queues, percent))?;
         let mark = slots.mark(slot);
         if mark.uses() < slots.tuning().setting().uses_to_promote {
             return Some(slot);
@@ -174,6 +173,13 @@ pub(super) fn victim_on_probation(
         queues.reward(slots, Protected, slot);
     }
     None
+}
+
+#[inline(never)]
+fn search_for_victim(queues: &mut Queues, slots: &impl Slots) -> Option<Slot> {
+    victim_on_probation(queues, slots, slots.tuning().probation_percent)
+        .or_else(|| queues.sweep(slots, Protected))
+        .or_else(|| queues.oldest(Probation))
 }
 
 /// The entries that `count` evictions would take from the probation queue.
@@ -186,7 +192,7 @@ pub(super) fn foresee_probation(queues: &Queues, slots: &impl Slots, count: usiz
 }
 
 impl Rule for Adaptive {
-    #[inline]
+    #[inline(always)]
     fn admit(&mut self, queues: &mut Queues, slots: &impl Slots, slot: Slot, hash: u64) {
         self.unopposed = self.unopposed.saturating_add(1);
         let ghost = self.ghosts.take(hash);
@@ -201,14 +207,15 @@ impl Rule for Adaptive {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     fn victim(&mut self, queues: &mut Queues, slots: &impl Slots) -> Option<Slot> {
-        victim_on_probation(queues, slots, slots.tuning().probation_percent)
-            .or_else(|| queues.sweep(slots, Protected))
-            .or_else(|| queues.oldest(Probation))
+        let is_long = !is_probation_short(queues, slots.tuning().probation_percent);
+        let unused =
+            queues.oldest(Probation).filter(|&slot| is_long && slots.mark(slot).uses() == 0);
+        unused.or_else(|| search_for_victim(queues, slots))
     }
 
-    #[inline]
+    #[inline(always)]
     fn evicted(&mut self, queues: &Queues, slots: &impl Slots, slot: Slot, hash: u64) {
         self.unopposed = 0;
         if (slots.mark(slot).queue() == Probation || slots.tuning().setting().remembers_all)

@@ -1,21 +1,17 @@
 //! A lossy memory of evicted keys, in four bytes each.
 //!
-//! A ghost is 26 bits of its key's hash and the epoch in which it was added. There is no queue: a
-//! full bucket forgets its oldest. The bucket follows from those 26 bits, so ghosts outlive a
+//! A ghost is 26 bits of its key's hash and the epoch in which it was added. A bucket keeps its
+//! newest first, and a full one forgets its last. The bucket follows from those 26 bits, so ghosts outlive a
 //! resize. The price is a false match for about one key in 2²⁶ per ghost in the shard.
 
+use super::bucket::{Bucket, VACANT, WAYS};
 use super::{Disposal, Slots};
 
 const EPOCH_BITS: u32 = 6;
 pub(super) const EPOCHS: usize = 1 << EPOCH_BITS;
 const EPOCH_MASK: u32 = (1 << EPOCH_BITS) - 1;
-const VACANT: u32 = 0;
 /// Epochs that pass while as many ghosts are added as there are entries.
 pub(super) const EPOCHS_PER_TURNOVER: u32 = 8;
-
-#[derive(Clone, Copy, Default)]
-#[repr(align(32))]
-struct Bucket([u32; 8]);
 
 #[derive(Clone, Default)]
 pub(super) struct Ghosts {
@@ -31,7 +27,7 @@ fn buckets_for(slots: usize) -> usize {
     const MOST_EXTRA_GHOSTS: usize = 512;
     /// Up to here, every byte counts toward the number of entries that fit.
     const SMALLEST_TABLES: usize = 64;
-    (slots + (3 * slots.saturating_sub(SMALLEST_TABLES)).min(MOST_EXTRA_GHOSTS)).div_ceil(8)
+    (slots + (3 * slots.saturating_sub(SMALLEST_TABLES)).min(MOST_EXTRA_GHOSTS)).div_ceil(WAYS)
 }
 
 /// Mixes again, since the table and the shard index have used the hash's bits.
@@ -48,7 +44,7 @@ impl Ghosts {
     pub(super) fn resize(&mut self, slots: usize, disposal: impl Disposal) {
         let fresh = vec![Bucket::default(); buckets_for(slots)].into_boxed_slice();
         let old = std::mem::replace(&mut self.buckets, fresh);
-        // Newer ghosts first would be fairer when shrinking, but not worth a search for each.
+        // Where buckets merge, their ghosts are not put in order. That is not worth a search for each.
         let mut filled = vec![0u8; self.buckets.len()];
         for ghost in old.iter().flat_map(|bucket| bucket.0).filter(|&ghost| ghost != VACANT) {
             let index = self.index(ghost);
@@ -72,10 +68,11 @@ impl Ghosts {
         self.prefetch(slots, hash);
         match std::mem::replace(&mut self.newest, fingerprint(hash) | self.epoch) {
             VACANT => {}
-            ghost => self.place(ghost),
+            ghost => self.bucket(ghost).into_iter().for_each(|bucket| bucket.push(ghost)),
         }
         self.added_in_epoch += 1;
-        let is_over = self.added_in_epoch >= entries.div_ceil(EPOCHS_PER_TURNOVER);
+        let is_over =
+            u64::from(self.added_in_epoch) * u64::from(EPOCHS_PER_TURNOVER) >= entries.into();
         if is_over {
             (self.epoch, self.added_in_epoch) = ((self.epoch + 1) & EPOCH_MASK, 0);
         }
@@ -85,13 +82,12 @@ impl Ghosts {
     /// Forgets a key, and returns the age of its ghost in epochs.
     #[inline(always)]
     pub(super) fn take(&mut self, hash: u64) -> Option<u32> {
-        let (wanted, now) = (fingerprint(hash), self.epoch);
-        let is_it = |ghost: &u32| ghost & !EPOCH_MASK == wanted;
-        let ghost = match is_it(&self.newest) {
-            true => &mut self.newest,
-            false => self.bucket(wanted)?.iter_mut().find(|ghost| is_it(ghost))?,
+        let wanted = fingerprint(hash);
+        let ghost = match self.newest & !EPOCH_MASK == wanted {
+            true => std::mem::replace(&mut self.newest, VACANT),
+            false => self.bucket(wanted)?.take(wanted, !EPOCH_MASK)?,
         };
-        Some(age(std::mem::replace(ghost, VACANT), now))
+        Some(self.epoch.wrapping_sub(ghost) & EPOCH_MASK)
     }
 
     #[inline(always)]
@@ -109,22 +105,8 @@ impl Ghosts {
     }
 
     #[inline]
-    fn bucket(&mut self, ghost: u32) -> Option<&mut [u32; 8]> {
+    fn bucket(&mut self, ghost: u32) -> Option<&mut Bucket> {
         let index = self.index(ghost);
-        self.buckets.get_mut(index).map(|bucket| &mut bucket.0)
+        self.buckets.get_mut(index)
     }
-
-    #[inline(always)]
-    fn place(&mut self, ghost: u32) {
-        let now = self.epoch;
-        let Some(bucket) = self.bucket(ghost) else { return };
-        // The way rides in the low bits, so that a plain maximum finds the oldest with no branch.
-        let oldest = (0..8).map(|way| age(bucket[way], now) << 3 | way as u32).fold(0, u32::max);
-        bucket[oldest as usize & 7] = ghost;
-    }
-}
-
-#[inline]
-fn age(ghost: u32, now: u32) -> u32 {
-    if ghost == VACANT { EPOCH_MASK + 1 } else { now.wrapping_sub(ghost) & EPOCH_MASK }
 }

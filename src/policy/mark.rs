@@ -97,7 +97,12 @@ impl Mark {
 
     #[inline]
     pub(super) fn queue(self) -> Queue {
-        Queue::ALL[usize::from((self.0 & QUEUE) >> QUEUE_SHIFT)]
+        match (self.0 & QUEUE) >> QUEUE_SHIFT {
+            0 => Queue::Probation,
+            1 => Queue::Protected,
+            2 => Queue::HighPool,
+            _ => Queue::LowPool,
+        }
     }
 
     #[inline]

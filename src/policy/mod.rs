@@ -1,6 +1,7 @@
 //! Who leaves next. A policy sees numbered slots, never locks, keys or values.
 
 mod adaptive;
+mod bucket;
 mod clock;
 mod ghosts;
 mod lru;

@@ -73,6 +73,50 @@ impl<K, V> Hooks<K, V> {
     }
 }
 
+/// Lets go of one entry that was evicted for room. No lock may be held.
+#[inline(always)]
+pub(crate) fn see_off_one<K, V>(hooks: &Hooks<K, V>, budget: &Budget, entry: (K, V)) {
+    let is_watched = hooks.listener.is_some()
+        || hooks.extras.demotion.is_some()
+        || hooks.scales.weighs_by_clone();
+    // With one destructor to run, no panic has to be held back for another.
+    let is_one_drop = !std::mem::needs_drop::<K>() && !is_watched;
+    match is_one_drop.then(Depth::descend) {
+        Some(depth) if !depth.is_too_deep() => drop(entry),
+        depth => {
+            drop(depth);
+            see_off_with_care(hooks, budget, entry);
+        }
+    }
+}
+
+#[inline(never)]
+fn see_off_with_care<K, V>(hooks: &Hooks<K, V>, budget: &Budget, entry: (K, V)) {
+    Departures::new(hooks, budget).push(entry, RemovalCause::Capacity);
+}
+
+/// One level of the calls on this thread that are seeing entries off.
+struct Depth(u32);
+
+impl Depth {
+    #[inline(always)]
+    fn descend() -> Self {
+        Self(DEPTH.with(|depth| depth.replace(depth.get() + 1)))
+    }
+
+    #[inline(always)]
+    fn is_too_deep(&self) -> bool {
+        self.0 >= MOST_NESTED
+    }
+}
+
+impl Drop for Depth {
+    #[inline(always)]
+    fn drop(&mut self) {
+        DEPTH.with(|depth| depth.set(self.0));
+    }
+}
+
 /// An entry that has been taken from under its key.
 pub(crate) enum Leaver<K, V> {
     Owned((K, V)),
@@ -130,19 +174,6 @@ impl<'a, K, V> Departures<'a, K, V> {
             self.since.get_or_insert_with(|| demotion.now());
         }
         self.waiting.push(Departure::Entry((leaver, Some(cause))));
-    }
-
-    /// Lets go of one entry that was evicted for room, in a cache with no second tier. No lock may
-    /// be held.
-    #[inline]
-    pub(crate) fn see_off_one(&mut self, entry: (K, V)) {
-        match DEPTH.with(Cell::get) < MOST_NESTED {
-            true => self.nested(|this, _| {
-                this.announce(&entry, RemovalCause::Capacity);
-                this.destroy(entry);
-            }),
-            false => self.push(entry, RemovalCause::Capacity),
-        }
     }
 
     /// Takes a hold of a record that has left already.
@@ -228,12 +259,11 @@ impl<'a, K, V> Departures<'a, K, V> {
         self.since = None;
     }
 
-    /// Runs `work`, which does not unwind, one level deeper, and tells it if that is too deep.
+    /// Runs `work` one level deeper, and tells it if that is too deep.
     #[inline]
     fn nested(&mut self, work: impl FnOnce(&mut Self, bool)) {
-        let depth = DEPTH.with(|depth| depth.replace(depth.get() + 1));
-        work(self, depth >= MOST_NESTED);
-        DEPTH.with(|own| own.set(depth));
+        let depth = Depth::descend();
+        work(self, depth.is_too_deep());
     }
 
     /// The first such call on a thread sees off its own entries, and those of the calls within it.

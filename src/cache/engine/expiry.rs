@@ -77,11 +77,16 @@ impl Expiry {
     /// only for an entry that can expire.
     #[inline]
     pub(crate) fn lease(&self, lifetime: Option<Duration>) -> Option<Lease> {
-        let Spans { time_to_live, time_to_idle, refresh_after } = self.spans;
-        let lifetime = lifetime.or(time_to_live);
-        if lifetime.is_none() && time_to_idle.is_none() && refresh_after.is_none() {
-            return Some(Lease::ENDLESS);
+        let Spans { time_to_live, time_to_idle, refresh_after } = &self.spans;
+        match (lifetime, time_to_live, time_to_idle, refresh_after) {
+            (None, None, None, None) => Some(Lease::ENDLESS),
+            _ => self.lease_from_now(lifetime.or(*time_to_live)),
         }
+    }
+
+    #[inline(never)]
+    fn lease_from_now(&self, lifetime: Option<Duration>) -> Option<Lease> {
+        let Spans { time_to_idle, refresh_after, .. } = self.spans;
         let now = self.now();
         let after = |span: Option<Duration>| span.map_or(NEVER, |s| now.saturating_add(nanos(s)));
         let limit = after(lifetime);

@@ -7,12 +7,13 @@ use std::hash::{BuildHasher, Hash};
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::core::Core;
+use super::departures;
 use super::evict::{FEW_ENTRIES, MARGIN};
 use super::write::Incoming;
 use crate::cache::shard::cost::Unit;
-use crate::cache::shard::record::Refilled;
-use crate::cache::shard::stats::RemovalCause;
+use crate::cache::shard::record::Hold;
 use crate::cache::shard::storage::{Shard, Terms};
+use crate::cache::shard::striped_lock::WriteGuard;
 use crate::cache::shard::timers::Lease;
 use crate::policy::{Priority, Slot};
 use crate::sim::EventKind;
@@ -24,45 +25,71 @@ pub(crate) fn swap_in<K: Hash + Eq, V, S: BuildHasher>(
     shard: &mut Shard<K, V>,
     incoming: &mut Incoming<K, V>,
 ) -> Option<(K, V)> {
-    let (hash, terms) = (incoming.hash, incoming.terms?);
-    let slot = find_victim(core, shard, incoming, terms)?;
+    let (hash, terms) = (incoming.hash, incoming.terms.filter(|terms| !terms.is_record)?);
+    (is_usual(core, shard, terms) && is_new(shard, incoming)).then_some(())?;
+    let slot = victim_like(core, shard, terms)?;
     let (key, value) = shard.table().get(slot);
     core.hooks.scales.expect(value);
-    let (victim_hash, entry) = (core.hash(key), incoming.entry.take()?);
-    let victim = shard.remove(slot, victim_hash, RemovalCause::Capacity);
-    shard.insert(hash, entry, terms, None);
-    note_insert(core, shard, hash, terms);
+    let victim = shard.swap((slot, core.hash(key)), (hash, incoming.entry.take()?), terms);
+    core.observers.observe_store(core, shard, shard.event(EventKind::Fill, hash, terms));
     Some(victim)
 }
 
-/// [`swap_in`] for an entry that is stored pinned. It takes over the victim's record.
+/// Whether the key is neither in the table nor being loaded.
 #[inline(always)]
-pub(crate) fn swap_in_pinned<K: Hash + Eq, V, S: BuildHasher>(
+pub(crate) fn is_new<K: Eq, V>(shard: &mut Shard<K, V>, incoming: &Incoming<K, V>) -> bool {
+    let hash = incoming.hash;
+    shard.prepare(hash);
+    shard.loads_of(hash).find(hash, |_| true).is_none()
+        && incoming.entry.as_ref().is_some_and(|(key, _)| shard.find(hash, key).is_none())
+}
+
+/// The victim whose record a [new](is_new) pinned entry of `terms` can take over, in the usual case.
+#[inline(always)]
+pub(crate) fn spare_record<K: Hash + Eq, V, S: BuildHasher>(
     core: &Core<K, V, S>,
     shard: &mut Shard<K, V>,
-    incoming: &mut Incoming<K, V>,
-) -> Option<Refilled<(K, V)>> {
-    let (hash, terms) = (incoming.hash, incoming.terms.filter(|terms| terms.is_record)?);
-    let slot = find_victim(core, shard, incoming, terms)?;
-    shard.table().anchor(slot).filter(|anchor| !anchor.is_held())?;
-    let swapped = shard.swap_record(slot, hash, incoming.entry.take()?, terms);
+    terms: Terms,
+) -> Option<Slot> {
+    (terms.is_record && is_usual(core, shard, terms)).then_some(())?;
+    let slot = victim_like(core, shard, terms)?;
+    shard.table().anchor(slot).filter(|anchor| !anchor.is_held()).map(|_| slot)
+}
+
+/// Puts `entry` in that record, unlocks the shard and lets go of the victim.
+#[inline(always)]
+pub(crate) fn take_over_record<K: Hash + Eq, V, S: BuildHasher>(
+    core: &Core<K, V, S>,
+    mut shard: WriteGuard<'_, Shard<K, V>>,
+    victim: Slot,
+    (hash, entry): (u64, (K, V)),
+    terms: Terms,
+) -> Hold<(K, V)> {
+    let (victim, hold) = shard.swap_record(victim, (hash, entry), terms);
     // Finding the next one now lets the next miss fetch its record while the value is loaded.
-    shard.likely_victim = next_victim(core, shard).unwrap_or(Slot::MAX);
-    note_insert(core, shard, hash, terms);
-    Some(swapped)
+    shard.likely_victim = next_victim(core, &mut shard).unwrap_or(Slot::MAX);
+    core.observers.observe_store(core, &shard, shard.event(EventKind::Fill, hash, terms));
+    drop(shard);
+    departures::see_off_one(&core.hooks, &core.budget, victim);
+    hold
 }
 
 #[inline(always)]
-fn find_victim<K: Hash + Eq, V, S: BuildHasher>(
+fn is_usual<K: Hash + Eq, V, S: BuildHasher>(
+    core: &Core<K, V, S>,
+    shard: &Shard<K, V>,
+    terms: Terms,
+) -> bool {
+    is_plain(core, shard, terms) && must_evict_own(core, shard, terms)
+}
+
+/// The next victim, if it has the charge of `terms`.
+#[inline(always)]
+fn victim_like<K, V, S>(
     core: &Core<K, V, S>,
     shard: &mut Shard<K, V>,
-    incoming: &Incoming<K, V>,
     terms: Terms,
 ) -> Option<Slot> {
-    let hash = incoming.hash;
-    (is_plain(core, shard, hash, terms) && must_evict_own(core, shard, terms)).then_some(())?;
-    shard.prepare(hash);
-    shard.find(hash, &incoming.entry.as_ref()?.0).is_none().then_some(())?;
     shard.entries.tuning = core.observers.tuning();
     next_victim(core, shard).filter(|&slot| shard.entries.charge(slot) == terms.charge)
 }
@@ -78,18 +105,11 @@ fn next_victim<K, V, S>(core: &Core<K, V, S>, shard: &mut Shard<K, V>) -> Option
     victim
 }
 
-#[inline(always)]
-fn note_insert<K, V, S>(core: &Core<K, V, S>, shard: &mut Shard<K, V>, hash: u64, terms: Terms) {
-    shard.counters.inserted(terms.charge.bytes());
-    core.observers.observe_store(core, shard, shard.event(EventKind::Fill, hash, terms));
-}
-
-/// Whether no deadline, parked entry, load, priority or pool has any part in it.
+/// Whether no deadline, parked entry, priority or pool has any part in it.
 #[inline(always)]
 fn is_plain<K: Hash + Eq, V, S: BuildHasher>(
     core: &Core<K, V, S>,
-    shard: &mut Shard<K, V>,
-    hash: u64,
+    shard: &Shard<K, V>,
     terms: Terms,
 ) -> bool {
     core.allows_swaps
@@ -99,7 +119,6 @@ fn is_plain<K: Hash + Eq, V, S: BuildHasher>(
         && !shard.layout().timed
         && shard.layout().has_records == terms.is_record
         && shard.pins.0.is_empty()
-        && shard.loads_of(hash).find(hash, |_| true).is_none()
         && shard.evictor.high_pool_weight() == 0
         && !core.expiry.is_due()
 }

@@ -7,7 +7,7 @@ use std::time::Duration;
 use equivalent::Equivalent;
 
 use super::core::Core;
-use super::departures::{Departures, Leaver};
+use super::departures::{self, Departures, Leaver};
 use super::evict;
 use super::evict::Need;
 use super::expiry;
@@ -135,7 +135,7 @@ pub(crate) fn insert<K: Hash + Eq, V, S: BuildHasher>(
     };
     drop(shard);
     if core.hooks.has_farewells() {
-        core.departures().see_off_one(victim);
+        departures::see_off_one(&core.hooks, &core.budget, victim);
     }
     Admission::Admitted
 }
@@ -147,22 +147,25 @@ pub(crate) fn insert_pinned<K: Hash + Eq, V, S: BuildHasher>(
     incoming: &mut Incoming<K, V>,
 ) -> Result<Hold<(K, V)>, Admission> {
     let index = core.shard_of(incoming.hash);
-    store_pinned_in(core, index, core.shards.write(index), incoming)
+    let mut shard = core.shards.write(index);
+    if let Some(terms) = incoming.terms
+        && swap::is_new(&mut shard, incoming)
+        && let Some(victim) = swap::spare_record(core, &mut shard, terms)
+        && let Some(entry) = incoming.entry.take()
+    {
+        return Ok(swap::take_over_record(core, shard, victim, (incoming.hash, entry), terms));
+    }
+    make_room_and_pin(core, index, shard, incoming)
 }
 
-/// [`insert_pinned`] into a shard that is locked already.
-#[inline]
-pub(crate) fn store_pinned_in<K: Hash + Eq, V, S: BuildHasher>(
+/// [`insert_pinned`] for every case, into a shard that is locked already.
+#[inline(never)]
+pub(crate) fn make_room_and_pin<K: Hash + Eq, V, S: BuildHasher>(
     core: &Core<K, V, S>,
     index: usize,
-    mut shard: WriteGuard<'_, Shard<K, V>>,
+    shard: WriteGuard<'_, Shard<K, V>>,
     incoming: &mut Incoming<K, V>,
 ) -> Result<Hold<(K, V)>, Admission> {
-    if let Some((victim, hold)) = swap::swap_in_pinned(core, &mut shard, incoming) {
-        drop(shard);
-        core.departures().see_off_one(victim);
-        return Ok(hold);
-    }
     let (locked, mut hold) = (LockedShard::holding(core, index, shard), None);
     let admission = core.change_locked(
         locked,

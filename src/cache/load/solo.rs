@@ -6,10 +6,11 @@ use std::mem::ManuallyDrop;
 
 use super::ticket::Ticket;
 use crate::cache::engine::core::Core;
+use crate::cache::engine::swap;
 use crate::cache::engine::write::{self, Incoming, InsertOptions};
 use crate::cache::shard::record::Hold;
 use crate::cache::shard::storage::{Shard, Terms};
-use crate::cache::shard::waits::Frame;
+use crate::cache::shard::waits;
 
 /// Its address is the identity of a load, which no [`Flight`](crate::cache::shard::flight::Flight)
 /// can have at the same time.
@@ -42,12 +43,13 @@ impl<'a, K: Hash + Eq + Copy, V: Clone, S: BuildHasher> SoloTicket<'a, K, V, S> 
             .then(|| Self { core, hash, key, id, identity: PhantomData })
     }
 
-    pub(crate) fn frame(&self) -> Frame {
-        Frame { load: self.id, is_stand_in: false }
+    #[inline(always)]
+    pub(crate) fn run<R>(&self, loader: impl FnOnce() -> R) -> R {
+        waits::within_solo(self.id, loader)
     }
 
     /// As [`Ticket::fulfil_pinned`].
-    #[inline]
+    #[inline(always)]
     pub(crate) fn fulfil_pinned(
         self,
         mut value: V,
@@ -67,9 +69,15 @@ impl<'a, K: Hash + Eq + Copy, V: Clone, S: BuildHasher> SoloTicket<'a, K, V, S> 
                 None => Err(value),
             };
         }
+        // The note was still there, so nobody has stored the key or begun to load it.
+        if let Some(terms) = terms
+            && let Some(victim) = swap::spare_record(core, &mut shard, terms)
+        {
+            return Ok(swap::take_over_record(core, shard, victim, (hash, (key, value)), terms));
+        }
         let mut incoming =
             Incoming { entry: Some((key, value)), hash, terms, keeps_deadline: false };
-        write::store_pinned_in(core, index, shard, &mut incoming)
+        write::make_room_and_pin(core, index, shard, &mut incoming)
             .map_err(|_| incoming.entry.expect("an entry that is refused stays").1)
     }
 }

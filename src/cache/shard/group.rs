@@ -1,7 +1,9 @@
 //! The tags and marks of sixteen slots, and matching all the tags at once.
 #![allow(unsafe_code)]
 
-use std::sync::atomic::AtomicU8;
+use std::sync::atomic::{AtomicU8, Ordering::Relaxed};
+
+use crate::policy::Mark;
 
 pub(crate) const LANES: usize = 16;
 /// The tag of a slot that holds nothing.
@@ -46,6 +48,12 @@ impl Group {
         matching_portably(self.tags, tag)
     }
 
+    #[inline(always)]
+    pub(crate) fn mark(&self, lane: usize) -> Mark {
+        Mark(self.marks[lane].load(Relaxed))
+    }
+
+    #[inline]
     pub(crate) fn occupied(&self) -> Lanes {
         Lanes(!self.matching(VACANT).0)
     }

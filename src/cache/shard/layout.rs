@@ -171,8 +171,11 @@ impl Charge {
     /// Beyond 2 PiB a charge is more than any cache admits.
     #[inline]
     pub(crate) fn bytes(self) -> u64 {
+        if self.0 < Self::COARSE {
+            return self.0.into();
+        }
+        std::hint::cold_path();
         match self.0 {
-            exact @ ..Self::COARSE => exact.into(),
             u32::MAX => 1 << 62,
             mib => u64::from(mib - Self::COARSE) << 20,
         }

@@ -146,7 +146,7 @@ impl<K, V> Slots for Entries<K, V> {
         preload(array);
     }
 
-    #[inline]
+    #[inline(always)]
     fn expect(&self, slot: Slot) {
         self.table.prefetch_slot(slot);
         if let Some(charge) = self.charges.get(slot as usize) {
@@ -325,24 +325,52 @@ impl<K, V> Shard<K, V> {
         self.enrol(slot, hash, terms, earned)
     }
 
-    /// Evicts the entry in `victim`, and gives its record to a new one of the same charge. The
-    /// record must not be held.
-    #[inline]
+    /// Evicts the entry in `victim`, whose hash is `old_hash`, and adds one of the same charge. The
+    /// layout must have no deadlines and no records.
+    #[inline(always)]
+    pub(crate) fn swap(
+        &mut self,
+        (victim, old_hash): (Slot, u64),
+        (hash, entry): (u64, (K, V)),
+        terms: Terms,
+    ) -> (K, V) {
+        self.begin_swap(victim, old_hash, terms);
+        let old = self.entries.table.remove(victim, old_hash);
+        let slot = self.entries.table.insert(hash, entry);
+        self.end_swap(slot, hash, terms);
+        old
+    }
+
+    /// [`swap`](Self::swap) that gives the victim's record to the new entry. It must not be held.
+    #[inline(always)]
     pub(crate) fn swap_record(
         &mut self,
         victim: Slot,
-        hash: u64,
-        entry: (K, V),
+        (hash, entry): (u64, (K, V)),
         terms: Terms,
     ) -> Refilled<(K, V)> {
         let old_hash = self.table().anchor(victim).expect("it has a record").record().hash;
-        self.counters.departed(RemovalCause::Capacity, 1, terms.charge.bytes());
-        self.evictor.evict(&self.entries, victim, old_hash);
-        self.strike_off(victim);
+        self.begin_swap(victim, old_hash, terms);
         let mut anchor = self.entries.table.remove_record(victim);
         let swapped = anchor.refill(entry, hash);
-        self.insert_record(anchor, terms, None);
+        let slot = self.entries.table.insert_record(hash, anchor);
+        self.end_swap(slot, hash, terms);
         swapped
+    }
+
+    #[inline(always)]
+    fn begin_swap(&mut self, victim: Slot, hash: u64, terms: Terms) {
+        self.counters.departed(RemovalCause::Capacity, 1, terms.charge.bytes());
+        self.evictor.evict(&self.entries, victim, hash);
+        self.families.remove(victim);
+    }
+
+    #[inline(always)]
+    fn end_swap(&mut self, slot: Slot, hash: u64, terms: Terms) {
+        self.entries.set_charge(slot, terms.charge);
+        self.evictor.admit(&self.entries, slot, hash, terms.priority);
+        self.families.add(slot, || &self.entries.table.get(slot).0);
+        self.counters.inserted(terms.charge.bytes());
     }
 
     /// What an entry of `terms` costs outside the arrays.

@@ -270,7 +270,7 @@ impl<T> ShardLocks<T> {
         })
     }
 
-    #[inline]
+    #[inline(always)]
     pub(crate) fn write(&self, index: usize) -> WriteGuard<'_, T> {
         let (shard, section) = (&self.shards[index], self.section(index));
         let closed = shard.latch.try_write().map(|latch| shard.close(latch));
@@ -316,9 +316,13 @@ impl<T> ShardLocks<T> {
     }
 
     /// Whether a reader that came before the shard was closed may still be in it.
-    #[inline]
+    #[inline(always)]
     fn is_being_read(&self, index: usize, closed: &Closed<'_, T>) -> bool {
-        members(closed.reopen).any(|stripe| self.stripes[stripe].reading.load(SeqCst) == index)
+        let is_reading = |stripe: usize| self.stripes[stripe].reading.load(SeqCst) == index;
+        match narrow(&closed.reopen) {
+            Some(first) => members([first]).any(is_reading),
+            None => members(closed.reopen).any(is_reading),
+        }
     }
 }
 
@@ -333,11 +337,19 @@ impl<T> Guarded<T> {
         &self.open[stripe / WORD_BITS % WORDS]
     }
 
-    #[inline]
+    #[inline(always)]
     fn close<'a>(&'a self, latch: LatchWriteGuard<'a>) -> Closed<'a, T> {
         // The load is Relaxed, since the words change only under the latch.
         let close = |word: &Word| if word.load(Relaxed) == 0 { 0 } else { word.swap(0, SeqCst) };
-        Closed { reopen: self.open.each_ref().map(close), shard: self, _latch: latch }
+        let [first, later @ ..] = &self.open;
+        let mut reopen = [0; WORDS];
+        reopen[0] = close(first);
+        let is_wide = later.iter().fold(0, |any, word| any | word.load(Relaxed)) != 0;
+        if is_wide {
+            std::hint::cold_path();
+            reopen[1..].iter_mut().zip(later).for_each(|(open, word)| *open = close(word));
+        }
+        Closed { reopen, shard: self, _latch: latch }
     }
 
     /// Repeats `try_read` until it succeeds, with writers asked to step back meanwhile.
@@ -367,8 +379,18 @@ fn bit(stripe: usize) -> u64 {
     1 << (stripe % WORD_BITS)
 }
 
-#[inline]
-fn members(stripes: Stripes) -> impl Iterator<Item = usize> {
+/// The first word, if the set lies within it, as it does on a machine of up to 32 cores.
+#[inline(always)]
+fn narrow([first, later @ ..]: &Stripes) -> Option<u64> {
+    if later.iter().fold(0, |any, word| any | word) != 0 {
+        std::hint::cold_path();
+        return None;
+    }
+    Some(*first)
+}
+
+#[inline(always)]
+fn members<const N: usize>(stripes: [u64; N]) -> impl Iterator<Item = usize> {
     stripes.into_iter().enumerate().flat_map(|(word, mut bits)| {
         std::iter::from_fn(move || {
             let lowest = std::num::NonZero::new(bits)?.trailing_zeros() as usize;
@@ -376,6 +398,11 @@ fn members(stripes: Stripes) -> impl Iterator<Item = usize> {
             Some(word * WORD_BITS + lowest)
         })
     })
+}
+
+#[cold]
+fn count(stripes: Stripes) -> u32 {
+    stripes.map(u64::count_ones).iter().sum()
 }
 
 /// Why a reader must take the latch.
@@ -437,10 +464,13 @@ struct Closed<'a, T> {
 
 impl<'a, T> Closed<'a, T> {
     /// The caller must have seen that no reader is left.
-    #[inline]
+    #[inline(always)]
     fn into_guard(mut self, section: Section) -> WriteGuard<'a, T> {
-        let count = |word: &u64| if *word == 0 { 0 } else { word.count_ones() };
-        if self.reopen.iter().map(count).sum::<u32>() > MOST_KEPT_OPEN {
+        // Without an instruction for it, counting bits is slow.
+        let without_lowest = |bits: u64| bits & bits.wrapping_sub(1);
+        let are_two_at_most =
+            narrow(&self.reopen).is_some_and(|first| without_lowest(without_lowest(first)) == 0);
+        if !(are_two_at_most && MOST_KEPT_OPEN >= 2) && count(self.reopen) > MOST_KEPT_OPEN {
             self.reopen = [0; WORDS];
         }
         WriteGuard { value: self.shard.value.get_mut(), _closed: self, _section: section }
@@ -448,11 +478,13 @@ impl<'a, T> Closed<'a, T> {
 }
 
 impl<T> Drop for Closed<'_, T> {
-    #[inline]
+    #[inline(always)]
     fn drop(&mut self) {
-        for (word, &stripes) in self.shard.open.iter().zip(&self.reopen).filter(|(_, s)| **s != 0) {
-            // Release: our writes come before the reads of a reader that sees the shard open.
-            word.store(stripes, Release);
+        // Release: our writes come before the reads of a reader that sees the shard open.
+        let reopen = |(word, stripes): (&Word, u64)| word.store(stripes, Release);
+        match narrow(&self.reopen) {
+            Some(first) => reopen((&self.shard.open[0], first)),
+            None => self.shard.open.iter().zip(self.reopen).for_each(reopen),
         }
     }
 }

@@ -126,64 +126,74 @@ impl<T> Table<T> {
         hash: u64,
         mut is_it: impl FnMut(&T) -> bool,
     ) -> Option<(Slot, Mark, &T)> {
-        let (probe, home) = (Probe(hash), Probe(hash).home(self.groups()));
-        self.prefetch_row(home, probe);
-        self.search(
-            probe,
-            #[inline(always)]
-            |index, lane| {
-                // SAFETY: `search` names only occupied lanes of groups that exist.
-                Some(unsafe { self.entry(index, lane) }).filter(|entry| is_it(entry))
-            },
-        )
+        let probe = Probe(hash);
+        if self.records.is_empty() {
+            let index = probe.home(self.groups());
+            self.prefetch_row(index, probe);
+            let group = self.groups.get(index)?;
+            if let Some(lane) = group.matching(probe.tag()).next() {
+                // SAFETY: the group exists, and the lane's tag equals one that is not `VACANT`.
+                let entry = unsafe { self.entry_without_record(index, lane) };
+                if is_it(entry) {
+                    return Some((join(index, lane), group.mark(lane), entry));
+                }
+            } else if !self.has_spilled(index, probe) {
+                return None;
+            }
+        }
+        std::hint::cold_path();
+        let slot = self.search(probe, move |entry| is_it(entry))?;
+        Some((slot, self.mark(slot), self.get(slot)))
     }
 
-    /// [`find_marked`](Self::find_marked) for entries in records. It stops with no record at an
-    /// entry that has none and may be the one.
+    /// [`find_marked`](Self::find_marked) that also gives the entry's record, if it has one.
     #[inline(always)]
     pub(crate) fn find_record(
         &self,
         hash: u64,
         mut is_it: impl FnMut(&T) -> bool,
     ) -> Option<(Slot, Mark, Option<&Anchor<T>>)> {
-        self.prefetch_records(Probe(hash).home(self.groups()));
-        self.search(
-            Probe(hash),
-            #[inline(always)]
-            |index, lane| match self.records.get(index * LANES + lane) {
-                Some(Some(anchor)) => {
-                    anchor.prefetch_large_entry();
-                    is_it(&anchor.record().entry).then_some(Some(anchor))
+        let (probe, index) = (Probe(hash), Probe(hash).home(self.groups()));
+        self.prefetch_records(index);
+        let group = self.groups.get(index)?;
+        if let Some(lane) = group.matching(probe.tag()).next() {
+            if let Some(Some(anchor)) = self.records.get(index * LANES + lane) {
+                anchor.prefetch_large_entry();
+                if is_it(&anchor.record().entry) {
+                    return Some((join(index, lane), group.mark(lane), Some(anchor)));
                 }
-                _ => Some(None),
-            },
-        )
+            }
+        } else if !self.has_spilled(index, probe) {
+            return None;
+        }
+        std::hint::cold_path();
+        let slot = self.search(probe, move |entry| is_it(entry))?;
+        Some((slot, self.mark(slot), self.anchor(slot)))
     }
 
-    /// Shows `examine` the group and lane of each entry with the tag of `probe`, until it accepts one.
-    #[inline(always)]
-    fn search<R>(
-        &self,
-        probe: Probe,
-        mut examine: impl FnMut(usize, usize) -> Option<R>,
-    ) -> Option<(Slot, Mark, R)> {
-        let mut index = probe.home(self.groups());
+    /// The whole search. Nine lookups in ten end at their first tag, and are quicker without it.
+    #[inline(never)]
+    fn search(&self, probe: Probe, mut is_it: impl FnMut(&T) -> bool) -> Option<Slot> {
+        let home = probe.home(self.groups());
+        if !self.records.is_empty() {
+            self.prefetch_records(home);
+        }
+        let mut index = home;
         loop {
-            let group = self.groups.get(index)?;
-            // The tag is never `VACANT`, so these lanes are occupied.
-            for lane in group.matching(probe.tag()) {
-                if let Some(found) = examine(index, lane) {
-                    return Some((join(index, lane), Mark(group.marks[lane].load(Relaxed)), found));
+            for lane in self.groups.get(index)?.matching(probe.tag()) {
+                // SAFETY: the group exists, and the lane's tag equals one that is not `VACANT`.
+                if is_it(unsafe { self.entry(index, lane) }) {
+                    return Some(join(index, lane));
                 }
             }
-            if self.spills[index][probe.spill_class()] == 0 {
-                return None;
-            }
-            index = self.after(index);
-            if index == probe.home(self.groups()) {
-                return None;
-            }
+            self.has_spilled(index, probe).then_some(())?;
+            index = Some(self.after(index)).filter(|&next| next != home)?;
         }
+    }
+
+    #[inline(always)]
+    fn has_spilled(&self, index: usize, probe: Probe) -> bool {
+        self.spills.get(index).is_some_and(|spills| spills[probe.spill_class()] > 0)
     }
 
     #[inline(always)]
@@ -194,10 +204,6 @@ impl<T> Table<T> {
 
     #[inline(always)]
     fn prefetch_row(&self, index: usize, probe: Probe) {
-        if !self.records.is_empty() {
-            std::hint::cold_path();
-            return self.prefetch_records(index);
-        }
         if Self::BOXED {
             return;
         }
@@ -215,7 +221,7 @@ impl<T> Table<T> {
         preferred_slot(hash, self.groups())
     }
 
-    #[inline]
+    #[inline(always)]
     pub(crate) fn prefetch_slot(&self, slot: Slot) {
         let (index, lane) = split(slot);
         prefetch(self.groups.as_ptr().wrapping_add(index));
@@ -266,6 +272,14 @@ impl<T> Table<T> {
             anchor.prefetch_large_entry();
             return &anchor.record().entry;
         }
+        // SAFETY: the caller's guarantees are passed on, and it has no record.
+        unsafe { self.entry_without_record(index, lane) }
+    }
+
+    /// # Safety
+    /// As for [`entry`](Self::entry), and the slot must have no record.
+    #[inline(always)]
+    unsafe fn entry_without_record(&self, index: usize, lane: usize) -> &T {
         if Self::BOXED {
             return self.boxes[index * LANES + lane].as_ref().expect("a tagged slot has a box");
         }
@@ -325,7 +339,7 @@ impl<T> Table<T> {
     #[inline(always)]
     pub(crate) fn mark(&self, slot: Slot) -> Mark {
         let (index, lane) = split(slot);
-        Mark(self.groups[index].marks[lane].load(Relaxed))
+        self.groups[index].mark(lane)
     }
 
     #[inline(always)]
@@ -407,6 +421,7 @@ impl<T> Table<T> {
     }
 
     /// [`insert`](Self::insert) for a table that has records.
+    #[inline(always)]
     pub(crate) fn insert_record(&mut self, hash: u64, anchor: Anchor<T>) -> Slot {
         let (index, lane) = self.vacancy(Probe(hash));
         self.records[index * LANES + lane] = Some(anchor);
@@ -433,6 +448,7 @@ impl<T> Table<T> {
         self.take(slot)
     }
 
+    #[inline(always)]
     pub(crate) fn remove_record(&mut self, slot: Slot) -> Anchor<T> {
         let hash = self.anchor(slot).expect("the slot has a record").record().hash;
         self.uncount_spills(slot, hash);
@@ -469,6 +485,7 @@ impl<T> Table<T> {
         unsafe { self.place(index, lane).read() }
     }
 
+    #[inline(always)]
     fn take_record(&mut self, slot: Slot) -> Anchor<T> {
         self.vacate(slot);
         self.records[slot as usize].take().expect("the slot has a record")

@@ -1,6 +1,6 @@
 //! Who waits for which load, so that a wait that could never end is not begun.
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::sync::{Mutex, PoisonError};
 
 use crate::sync::Section;
@@ -37,6 +37,29 @@ per_thread! {
     static RUNNING: Frames = RefCell::new(Vec::new());
 }
 
+per_thread! {
+    static RUNNING_SOLO: Cell<Option<usize>> = Cell::new(None);
+}
+
+/// [`within`] for the loader of solo load `id`. The outermost is kept apart, which is quicker.
+#[inline(always)]
+pub(crate) fn within_solo<R>(id: usize, load: impl FnOnce() -> R) -> R {
+    struct Leave;
+    impl Drop for Leave {
+        #[inline(always)]
+        fn drop(&mut self) {
+            RUNNING_SOLO.with(|solo| solo.set(None));
+        }
+    }
+    if RUNNING_SOLO.with(Cell::get).is_some() {
+        std::hint::cold_path();
+        return within([Frame { load: id, is_stand_in: false }].into_iter(), load);
+    }
+    RUNNING_SOLO.with(|solo| solo.set(Some(id)));
+    let _leave = Leave;
+    load()
+}
+
 /// Runs `poll` as a part of the loaders of `frames`.
 pub(crate) fn within<R>(frames: impl Iterator<Item = Frame>, poll: impl FnOnce() -> R) -> R {
     struct Leave(usize);
@@ -54,9 +77,11 @@ pub(crate) fn within<R>(frames: impl Iterator<Item = Frame>, poll: impl FnOnce()
     poll()
 }
 
-/// The loaders that are running on this thread, outermost first.
+/// The loaders that are running on this thread.
 pub(crate) fn running() -> Vec<Frame> {
-    RUNNING.try_with(|running| running.borrow().clone()).unwrap_or_default()
+    let mut frames = RUNNING.try_with(|running| running.borrow().clone()).unwrap_or_default();
+    frames.extend(RUNNING_SOLO.with(Cell::get).map(|load| Frame { load, is_stand_in: false }));
+    frames
 }
 
 #[derive(Clone, PartialEq, Eq)]
