@@ -23,6 +23,8 @@ static ALLOC: Allocator = Allocator::new();
 
 const LIMIT: u64 = 384 << 20;
 const VALUE_BYTES: usize = 1000;
+/// RocksDB's default. An argument gives another.
+const BLOCK_KIB: usize = 4;
 const KEYS: u64 = 600_000;
 /// Enough to touch several times as many blocks as fit.
 const WARMING_READS: usize = 400_000;
@@ -67,17 +69,18 @@ fn burst() -> (Vec<Vec<u8>>, Duration) {
 }
 
 fn main() -> Result<(), Box<dyn Error>> {
+    let block_bytes = std::env::args().nth(1).map_or(Ok(BLOCK_KIB), |kib| kib.parse())? << 10;
     let governor = Governor::builder().limit(LIMIT).start()?;
     let alone = burst().1;
     let cache = Arc::new(BlockCache(Cache::new_lru_cache(LIMIT as usize)));
     let _registration = governor.register(cache.clone())?;
 
     let folder = tempfile::tempdir()?;
-    let database = Database::open(folder.path(), &cache.0)?;
+    let database = Database::open(folder.path(), &cache.0, block_bytes)?;
     (0..KEYS).try_for_each(|key| database.put(&key.to_be_bytes(), &value_of(key)))?;
     // Opening it again writes the memtable out, so that every read goes through the cache.
     drop(database);
-    let database = Database::open(folder.path(), &cache.0)?;
+    let database = Database::open(folder.path(), &cache.0, block_bytes)?;
 
     let (mut random, is_done) = (SmallRng::seed_from_u64(0), AtomicBool::new(false));
     (0..WARMING_READS).for_each(|_| read_and_check(&database, &mut random));

@@ -19,6 +19,7 @@ unsafe extern "C" {
     fn rocksdb_cache_get_pinned_usage(cache: Handle) -> usize;
     fn rocksdb_block_based_options_create() -> Handle;
     fn rocksdb_block_based_options_set_block_cache(table: Handle, cache: Handle);
+    fn rocksdb_block_based_options_set_block_size(table: Handle, bytes: usize);
     fn rocksdb_options_create() -> Handle;
     fn rocksdb_options_set_block_based_table_factory(options: Handle, table: Handle);
     fn rocksdb_options_set_create_if_missing(options: Handle, is_on: u8);
@@ -87,12 +88,13 @@ pub struct Database {
 unsafe impl Sync for Database {}
 
 impl Database {
-    pub fn open(path: &Path, cache: &Cache) -> Result<Self, String> {
+    pub fn open(path: &Path, cache: &Cache, block_bytes: usize) -> Result<Self, String> {
         let path = CString::new(path.as_os_str().as_bytes()).map_err(|error| error.to_string())?;
         // SAFETY: each handle is of the type that its call expects, and none is ever destroyed.
         unsafe {
             let (options, table) = (rocksdb_options_create(), rocksdb_block_based_options_create());
             rocksdb_block_based_options_set_block_cache(table, cache.0);
+            rocksdb_block_based_options_set_block_size(table, block_bytes);
             rocksdb_options_set_block_based_table_factory(options, table);
             rocksdb_options_set_create_if_missing(options, 1);
             rocksdb_options_set_write_buffer_size(options, 16 << 20);

@@ -17,6 +17,8 @@ pub(crate) struct Position<'a> {
     pub(crate) capacity: u64,
     /// An eviction could show what its bytes are worth, and none has yet.
     pub(crate) is_untried: bool,
+    /// Its entries are in the C library's heap, where each purge visits every free block again.
+    pub(crate) is_off_heap: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -46,7 +48,8 @@ pub(crate) fn plan(
     Pace { slice, awaited, noise }: Pace,
 ) -> Vec<Step> {
     // Each round ends with idle helpers and a purge. Half of what is awaited is surely needed.
-    let full_bite = (awaited / 2).clamp(slice, slice.saturating_mul(MOST_SLICES));
+    let largest_bite = slice.saturating_mul(MOST_SLICES);
+    let usual_bite = (awaited / 2).clamp(slice, largest_bite);
     let excess = |cache: usize| {
         let Position { reported, scale, .. } = positions[cache];
         scale.real(reported.usage).saturating_sub(shares[cache])
@@ -62,7 +65,11 @@ pub(crate) fn plan(
         if is_there && usage <= capacity {
             return None;
         }
-        let bite = if position.is_untried { slice / FIRST_BITE } else { full_bite };
+        let bite = match position {
+            Position { is_untried: true, .. } => slice / FIRST_BITE,
+            Position { is_off_heap: true, .. } => largest_bite,
+            _ => usual_bite,
+        };
         let cut = u128::from(bite.min(all_excess)) * u128::from(excess(cache))
             / u128::from(all_excess.max(1));
         let sliced = usage.saturating_sub(scale.reported(cut as u64).max(1));
@@ -91,6 +98,7 @@ mod tests {
             scale: Scale::default(),
             capacity,
             is_untried,
+            is_off_heap: false,
         };
         let positions = Vec::from_iter(needs.iter().zip(caches).map(position));
         let shares = Vec::from_iter(caches.iter().map(|&(.., share)| share));
@@ -120,6 +128,15 @@ mod tests {
             assert_eq!(capacities(caches, false, 0), steps, "{case}");
         }
         assert_eq!(capacities(&[(9000, 9000, 1000)], true, 0), [(0, 8900)], "a first bite");
+    }
+
+    #[test]
+    fn a_cache_in_the_c_heap_is_cut_in_few_rounds() {
+        let reported = &Needs { usage: 90_000, max: u64::MAX, ..Needs::default() };
+        let (scale, capacity) = (Scale::default(), 90_000);
+        let position = Position { reported, scale, capacity, is_untried: false, is_off_heap: true };
+        let steps = plan(&[position], &[0], Pace { slice: 1600, awaited: 0, noise: 100 });
+        assert_eq!(steps, [Step { cache: 0, capacity: 77_200, goal: 0 }]);
     }
 
     #[test]

@@ -152,13 +152,15 @@ impl<'a> Survey<'a> {
         pace: Pace,
         source: Option<&dyn MemorySource>,
     ) -> Resized {
-        let positions = Vec::from_iter(self.seats.iter().map(|seat| Position {
-            reported: &seat.reported,
-            scale: seat.scale,
-            capacity: seat.member.capacity.load(Relaxed),
-            is_untried: source.is_some()
-                && !seat.scale.is_measured()
-                && !seat.member.returns.lock().is_off_heap(),
+        let positions = Vec::from_iter(self.seats.iter().map(|seat| {
+            let is_off_heap = seat.member.returns.lock().is_off_heap();
+            Position {
+                reported: &seat.reported,
+                scale: seat.scale,
+                capacity: seat.member.capacity.load(Relaxed),
+                is_untried: source.is_some() && !seat.scale.is_measured() && !is_off_heap,
+                is_off_heap,
+            }
         }));
         let mut resized = Resized::default();
         for Step { cache, capacity, goal } in resizing::plan(&positions, shares, pace) {
