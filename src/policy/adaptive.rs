@@ -123,6 +123,10 @@ impl Adaptive {
         self.ghosts.resize(slots, disposal);
     }
 
+    pub(super) fn stop_filling(&mut self) {
+        self.unopposed = 0;
+    }
+
     #[inline]
     pub(super) fn prepare(&self, slots: &impl Slots, hash: u64) {
         self.ghosts.prefetch(slots, hash);

@@ -298,6 +298,13 @@ impl Evictor {
         self.queues.turn(slots, clock, steps)
     }
 
+    /// Takes note that the cache is full, although this table may not be the one to evict.
+    pub(crate) fn stop_filling(&mut self) {
+        if let AnyRule::Adaptive(rule) = &mut self.rule {
+            rule.stop_filling();
+        }
+    }
+
     /// What is in [`Part::Probation`].
     #[inline]
     pub(crate) fn on_probation(&self) -> QueueSize {

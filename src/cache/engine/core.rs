@@ -1,7 +1,7 @@
 //! What all handles of a cache share: the shards, the budget and the settings.
 
 use std::hash::{BuildHasher, Hash};
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicU32, AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
@@ -60,6 +60,8 @@ pub(crate) struct Core<K, V, S> {
     sizes: Box<[CachePadded<Hints>]>,
     /// The weight in the high-priority pools of all shards. It is only a hint.
     pub(crate) high_pool: CachePadded<AtomicU64>,
+    /// Where among all entries the last search for a cold one began. It is only a hint.
+    hand: CachePadded<AtomicU32>,
     pub(crate) signposts: Box<[Signpost]>,
     pub(crate) metering: Metering,
     /// The arrays of a shard with one entry, by the variant of its layout.
@@ -114,6 +116,7 @@ impl<K, V, S> Core<K, V, S> {
             signposts: shards.clone().map(|_| Signpost::default()).collect(),
             shards: ShardLocks::new(shards.map(|_| Shard::new(metering, hooks.extras.family_of))),
             high_pool: CachePadded::default(),
+            hand: CachePadded::default(),
             hasher,
             shard_bits,
             lookups_lock,
@@ -239,6 +242,17 @@ impl<K, V, S> Core<K, V, S> {
         let sizes = others.map(|index| (index, self.size_hint(index)));
         let holders = sizes.filter(|(_, size)| size.of(unit) > 0);
         holders.map(|(index, size)| (index, size.entries)).max_by_key(|&(_, entries)| entries)
+    }
+
+    /// Names each shard in turn, as often as its share of the entries calls for. All their clocks
+    /// then go round at one pace.
+    pub(crate) fn next_by_share(&self) -> usize {
+        /// Steps of the golden ratio spread evenly over any number of turns.
+        const STEP: u32 = 0x9e37_79b9;
+        let lens = || (0..self.sizes.len()).map(|index| self.size_hint(index).entries);
+        let hand = self.hand.fetch_add(STEP, Relaxed);
+        let mut left = (u128::from(hand) * u128::from(lens().sum::<u64>()) >> u32::BITS) as u64;
+        lens().position(|len| left.checked_sub(len).map(|rest| left = rest).is_none()).unwrap_or(0)
     }
 
     /// Empties the cache, one shard at a time.

@@ -106,7 +106,7 @@ pub(crate) fn make_room<K: Hash, V, S: BuildHasher>(
         };
         let freed = took_expired(shard, gone)
             || (lacks_tables(shard) && take_table(shard, gone))
-            || (is_sparse(shard) && take_cold_entry(shard, short.0, gone))
+            || (is_sparse(shard) && take_cold_entry(shard, gone))
             || (is_below_average(shard) && take_donation(shard, short, gone))
             || shard.evict_one(RemovalCause::Capacity, gone);
         if !freed {
@@ -179,10 +179,10 @@ fn take_table<K: Hash, V, S: BuildHasher>(
 #[cold]
 fn take_cold_entry<K: Hash, V, S: BuildHasher>(
     shard: &mut LockedShard<'_, K, V, S>,
-    unit: Unit,
     gone: &mut Departures<'_, K, V>,
 ) -> bool {
     let core = shard.core;
+    shard.storage.evictor.stop_filling();
     let share = shard.storage.entries.allotment.whole / 100
         * u64::from(shard.storage.entries.tuning.probation_percent);
     let own = shard.storage.evictor.on_probation();
@@ -202,10 +202,7 @@ fn take_cold_entry<K: Hash, V, S: BuildHasher>(
         let first = match part {
             // Entries have waited longest there. A short queue would lose those that just came.
             Part::Probation => longest.0,
-            Part::Main => {
-                let donor = is_below_average(shard).then(|| core.fullest(unit, None)).flatten();
-                donor.map_or(shard.index, |(index, _)| index)
-            }
+            Part::Main => core.next_by_share(),
         };
         let mut round = (first..).take(core.shards.len()).map(|turn| turn % core.shards.len());
         round.any(|index| take_from(shard, index, part, gone))
