@@ -11,6 +11,7 @@ mod operations;
 mod pins;
 mod pool;
 mod readers;
+mod solo;
 mod tick;
 mod tier;
 

@@ -10,8 +10,8 @@ use super::stats::LiveStats;
 use super::{
     Block, BlockCacheBuilder, BlockKey, BlockKind, BlockStats, Demoter, FileId, PrimaryCache,
 };
+use crate::cache::SoloTicket;
 use crate::cache::simulate::{Target, sealed::Sealed};
-use crate::cache::{Identity, SoloTicket};
 use crate::{Cache, DefaultHashBuilder, InsertOptions, Priority};
 
 /// What one read asks of the cache.
@@ -130,7 +130,7 @@ impl BlockCache {
                 .look_up(key, kind)
                 .map_or_else(|| self.fetch(key, kind, options, true, load), Ok);
         };
-        match own.pin_or_claim(key, second.is_none().then_some(&mut Identity::default())) {
+        match own.pin_or_claim(key, second.is_none()) {
             Ok(pin) => {
                 stats.count_hit(kind, pin.len());
                 Ok(Block::pinned(pin))

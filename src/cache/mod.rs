@@ -35,7 +35,7 @@ pub use entry::Entry;
 pub use external::{ChargeError, ExternalCharge};
 pub(crate) use forward::forward_settings;
 pub use handle::Cache;
-pub(crate) use load::solo::{Identity, SoloTicket};
+pub(crate) use load::solo::SoloTicket;
 pub(crate) use load::ticket::{Claim, Ticket};
 pub use load::turn::Fetched;
 pub use pinned::{Pinned, Refused};

@@ -13,7 +13,7 @@ use super::engine::pinning;
 use super::engine::resize;
 use super::engine::write;
 use super::engine::write::InsertOptions;
-use super::load::solo::{Identity, SoloTicket};
+use super::load::solo::SoloTicket;
 use super::shard::cost::Cost;
 use super::shard::hasher::DefaultHashBuilder;
 use super::shard::record::{Anchor, Hold};
@@ -27,6 +27,9 @@ pub struct Pinned<K: Hash + Eq, V, S: BuildHasher = DefaultHashBuilder>(
     Hold<(K, V)>,
     PhantomData<fn() -> S>,
 );
+
+/// A hit, or after a miss the duty to load the key if that was claimed.
+type PinOrClaim<'a, K, V, S> = Result<Pinned<K, V, S>, Option<SoloTicket<'a, K, V, S>>>;
 
 /// A value that [`Cache::insert_pinned`] hands back.
 #[derive(thiserror::Error)]
@@ -110,21 +113,17 @@ impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
         }
     }
 
-    /// [`get_pinned`](Self::get_pinned) that claims the load of a missing key under
-    /// `identity`, if that is easy.
+    /// [`get_pinned`](Self::get_pinned) that claims the load of a missing key, if it
+    /// `may_claim` and that is easy.
     #[inline(always)]
-    pub(crate) fn pin_or_claim<'a>(
-        &'a self,
-        key: K,
-        identity: Option<&'a mut Identity>,
-    ) -> Result<Pinned<K, V, S>, Option<SoloTicket<'a, K, V, S>>>
+    pub(crate) fn pin_or_claim(&self, key: K, may_claim: bool) -> PinOrClaim<'_, K, V, S>
     where
         K: Copy,
         V: Clone,
     {
         let (core, hash) = (&*self.core, self.core.hash(&key));
         match lookup::try_pin(core, hash, &key, |shard| {
-            SoloTicket::claim(core, shard, (hash, key), identity?)
+            may_claim.then(|| SoloTicket::claim(core, shard, (hash, key)))?
         }) {
             Some(hold) => hold.map(|hold| Pinned(hold, PhantomData)),
             None => self.pin_by_detour(hash, &key).ok_or(None),

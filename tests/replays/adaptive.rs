@@ -65,3 +65,13 @@ fn keeps_up_with_lru_on_keys_that_come_back_once_after_a_long_pause() {
     });
     assert!(lru > 0.2 && ours > lru - 0.01, "{ours} against {lru}");
 }
+
+#[test]
+fn many_shards_of_a_few_entries_hit_about_as_often_as_one_shard() {
+    let caches =
+        [6, 0].map(|bits| Cache::builder().max_entries(700).shard_bits(bits).build().unwrap());
+    let mut random = SmallRng::seed_from_u64(5);
+    let [sparse, whole] =
+        replay(&caches, 200_000, |_| (random.random::<f64>().powi(5) * 1e4) as u64);
+    assert!(sparse > whole - 0.02, "{sparse} against {whole}");
+}

@@ -4,12 +4,13 @@
 //! allocator in jemalloc's place, so that they see each block. Nothing is worth moving within that
 //! heap, so [`Checked`] also moves itself on every pass.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::time::Duration;
 
+use bellows_cache::block::{BlockCache, BlockKey, BlockKind, FileId, ReadOptions};
 use bellows_cache::{
     Cache, Compactor, Governor, HeapStats, ManualClock, MemorySource, Policy, Pool, Reading,
     Update, Weigh,
@@ -167,6 +168,34 @@ fn stress_own_pages<const N: usize>() {
     drop(cache);
     assert_eq!(governor.step().warnings, []);
     survivors.into_iter().for_each(|(key, value)| value.check(key));
+}
+
+/// Loads race with each other and with removals, in a cache that is full.
+#[test]
+fn every_block_matches_its_key() {
+    let cache = BlockCache::builder().max_size(200_000).shard_bits(1).build().unwrap();
+    let work = |seed| {
+        let mut random = SmallRng::seed_from_u64(seed);
+        for _ in 0..OPERATIONS {
+            let offset = (random.random::<f64>().powi(3) * KEYS as f64) as u64;
+            let (key, fate) =
+                (BlockKey::new(FileId::new(0, offset % 50), offset), random.random_range(0..1000));
+            let load = || (fate > 100).then(|| offset.to_le_bytes().repeat(8)).ok_or(());
+            match fate {
+                0 => cache.remove_file(key.file),
+                1..20 => cache.remove(key),
+                _ => match cache.get_or_load(key, BlockKind::Data, ReadOptions::new(), load) {
+                    Ok(block) => assert_eq!(block[56..], offset.to_le_bytes()),
+                    Err(()) => assert!(fate <= 100),
+                },
+            }
+        }
+    };
+    std::thread::scope(|scope| (0..THREADS).for_each(|seed| _ = scope.spawn(move || work(seed))));
+    let own = cache.primary().unwrap();
+    let keys = HashSet::<_>::from_iter(own.iter().map(|(key, _)| key));
+    assert_eq!((keys.len(), own.pinned_usage()), (own.len(), 0));
+    assert!(own.stats().evictions.capacity > 0);
 }
 
 #[test]

@@ -1,8 +1,11 @@
 //! The block cache between threads, and between files.
 
 use std::collections::HashSet;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::pin::pin;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Barrier, Mutex};
+use std::task::{Context, Waker};
 use std::thread;
 
 use bellows_cache::block::BlockKind::{Data, Index};
@@ -134,4 +137,76 @@ fn a_block_that_takes_a_victims_place_is_found_under_its_own_key_and_file() {
     let left = Vec::from_iter(left);
     assert!(left.len() > 250 && left.len() == cache.primary().unwrap().len());
     assert!(left.iter().all(|(key, block)| key.offset % 3 != 1 && **block == contents(key.offset)));
+}
+
+#[test]
+fn a_write_during_a_load_wins_and_a_write_to_another_block_does_not_disturb_it() {
+    let cache = BlockCache::builder().max_size(MIB).shard_bits(0).build().unwrap();
+    let own = cache.primary().unwrap();
+    let read = |key, meanwhile: &dyn Fn()| {
+        cache.get_or_load(key, Data, ReadOptions::new(), || (meanwhile(), block()).1).unwrap()
+    };
+    // In a full cache, so that writes and loads both take their shortest paths.
+    (0..2000).for_each(|offset| _ = read(key(0, offset), &|| ()));
+    let writes: [(&dyn Fn(BlockKey), Option<u8>); 5] = [
+        (&|key| cache.remove(key), None),
+        (&|key| cache.remove_file(key.file), None),
+        (&|key| _ = cache.insert(key, Data, vec![7; 4096], Priority::Low), Some(7)),
+        (&|key| _ = own.insert(key, vec![7; 4096].into()), Some(7)),
+        (&|key| _ = own.insert_pinned(key, vec![7; 4096].into()), Some(7)),
+    ];
+    for (offset, (write, left)) in (0..100).zip(writes.into_iter().cycle()) {
+        assert!(read(key(1, offset), &|| write(key(2, offset))).is_cached());
+        assert!(!read(key(3, offset), &|| write(key(3, offset))).is_cached());
+        assert_eq!(own.peek(&key(3, offset)).map(|bytes| bytes[0]), left);
+    }
+}
+
+#[test]
+fn a_loader_may_fail_panic_or_read_other_blocks_but_not_its_own() {
+    let cache = BlockCache::builder().shard_bits(0).build().unwrap();
+    let read = |offset, load: &dyn Fn() -> Result<Vec<u8>, ()>| {
+        cache.get_or_load(key(0, offset), Data, ReadOptions::new(), load)
+    };
+    let panics = |work: &dyn Fn()| catch_unwind(AssertUnwindSafe(work)).is_err();
+    assert!(read(0, &|| Ok(read(1, &block)?.to_vec())).unwrap().is_cached());
+    assert!(read(2, &|| Err(())).is_err());
+    assert!(panics(&|| _ = read(3, &|| panic!("the disk is gone"))));
+    assert!(panics(&|| _ = read(4, &|| Ok(read(4, &block)?.to_vec()))));
+    assert!((2..5).all(|offset| read(offset, &block).unwrap().is_cached()));
+    assert_eq!(cache.primary().unwrap().len(), 5);
+}
+
+#[test]
+fn a_slow_stand_in_for_an_earlier_load_stores_nothing_in_a_later_one() {
+    let cache = BlockCache::builder().build().unwrap();
+    let own = cache.primary().unwrap();
+    let (step, pool) = (Barrier::new(2), rayon::ThreadPoolBuilder::new().build().unwrap());
+    let read = |byte: u8, meanwhile: &dyn Fn()| {
+        let load = || Ok::<_, ()>((meanwhile(), vec![byte]).1);
+        cache.get_or_load(key(0, 0), Data, ReadOptions::new(), load).unwrap()
+    };
+    // A rayon worker soon tires of waiting, and loads for itself.
+    let stand_in = || {
+        read(1, &|| _ = (step.wait(), step.wait()));
+        step.wait();
+    };
+    pool.in_place_scope(|scope| {
+        for byte in [1, 2] {
+            read(byte, &|| {
+                if byte == 1 {
+                    scope.spawn(|_| stand_in());
+                    step.wait();
+                    return cache.remove(key(0, 0));
+                }
+                let ask = || {
+                    let waiter = pin!(own.get_or_insert_async(key(0, 0), std::future::pending()));
+                    waiter.poll(&mut Context::from_waker(Waker::noop())).is_pending()
+                };
+                assert!(thread::scope(|scope| scope.spawn(ask).join().unwrap()));
+                _ = (step.wait(), step.wait());
+            });
+        }
+    });
+    assert_eq!(own.peek(&key(0, 0)).unwrap()[0], 2);
 }

@@ -2,7 +2,7 @@
 
 use std::hash::{Hash, Hasher};
 use std::hint::black_box;
-use std::panic::catch_unwind;
+use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, OnceLock};
 use std::time::Duration;
@@ -147,4 +147,28 @@ fn a_purge_that_hangs_does_not_stop_the_readings() {
         drop(hang);
         eventually("the purge ends", || machine.memory().purgeable == 0);
     });
+}
+
+#[test]
+fn a_victim_that_panics_while_its_thread_unwinds_does_not_abort_the_process() {
+    struct Fragile;
+    impl Drop for Fragile {
+        fn drop(&mut self) {
+            assert!(!std::thread::panicking());
+        }
+    }
+    struct InsertsOnDrop<'a>(&'a Cache<u64, Fragile>);
+    impl Drop for InsertsOnDrop<'_> {
+        fn drop(&mut self) {
+            self.0.insert(u64::MAX, Fragile);
+        }
+    }
+    let cache = Cache::new(500);
+    (0..1000).for_each(|key| _ = cache.insert(key, Fragile));
+    let unwind = || {
+        let _guard = InsertsOnDrop(&cache);
+        panic!("the request failed");
+    };
+    assert!(catch_unwind(AssertUnwindSafe(unwind)).is_err());
+    assert!(cache.contains_key(&u64::MAX));
 }

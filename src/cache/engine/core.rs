@@ -251,7 +251,7 @@ impl<K, V, S> Core<K, V, S> {
         const STEP: u32 = 0x9e37_79b9;
         let lens = || (0..self.sizes.len()).map(|index| self.size_hint(index).entries);
         let hand = self.hand.fetch_add(STEP, Relaxed);
-        let mut left = (u128::from(hand) * u128::from(lens().sum::<u64>()) >> u32::BITS) as u64;
+        let mut left = ((u128::from(hand) * u128::from(lens().sum::<u64>())) >> u32::BITS) as u64;
         lens().position(|len| left.checked_sub(len).map(|rest| left = rest).is_none()).unwrap_or(0)
     }
 

@@ -79,8 +79,8 @@ pub(crate) fn see_off_one<K, V>(hooks: &Hooks<K, V>, budget: &Budget, entry: (K,
     let is_watched = hooks.listener.is_some()
         || hooks.extras.demotion.is_some()
         || hooks.scales.weighs_by_clone();
-    // With one destructor to run, no panic has to be held back for another.
-    let is_one_drop = !std::mem::needs_drop::<K>() && !is_watched;
+    // With one destructor to run and no unwinding under way, no panic has to be held back for another.
+    let is_one_drop = !std::mem::needs_drop::<K>() && !is_watched && !std::thread::panicking();
     match is_one_drop.then(Depth::descend) {
         Some(depth) if !depth.is_too_deep() => drop(entry),
         depth => {

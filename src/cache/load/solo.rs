@@ -1,8 +1,9 @@
 //! The duty to load a key that is only [noted](crate::cache::shard::solo) in its shard.
 
+use std::cell::Cell;
 use std::hash::{BuildHasher, Hash};
-use std::marker::PhantomData;
 use std::mem::ManuallyDrop;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use super::ticket::Ticket;
 use crate::cache::engine::core::Core;
@@ -12,11 +13,19 @@ use crate::cache::shard::record::Hold;
 use crate::cache::shard::storage::{Shard, Terms};
 use crate::cache::shard::waits;
 
-/// Its address is the identity of a load, which no [`Flight`](crate::cache::shard::flight::Flight)
-/// can have at the same time.
-#[derive(Default)]
-pub(crate) struct Identity {
-    _byte: u8,
+/// A number for a load that no other has had, since a stand-in may outlive the load by far. It is
+/// odd, and so differs from the address of any flight.
+#[inline]
+fn new_id() -> usize {
+    const PER_BLOCK: usize = 1 << 12;
+    static BLOCKS: AtomicUsize = AtomicUsize::new(0);
+    thread_local!(static NEXT: Cell<usize> = const { Cell::new(0) });
+    let number = match NEXT.get() {
+        number if number.is_multiple_of(PER_BLOCK) => BLOCKS.fetch_add(PER_BLOCK, Relaxed),
+        number => number,
+    };
+    NEXT.set(number.wrapping_add(1));
+    number << 1 | 1
 }
 
 /// Dropping it unfulfilled lets a waiter take over.
@@ -25,7 +34,6 @@ pub(crate) struct SoloTicket<'a, K: Hash + Eq + Copy, V: Clone, S: BuildHasher> 
     hash: u64,
     key: K,
     id: usize,
-    identity: PhantomData<&'a mut Identity>,
 }
 
 impl<'a, K: Hash + Eq + Copy, V: Clone, S: BuildHasher> SoloTicket<'a, K, V, S> {
@@ -36,11 +44,12 @@ impl<'a, K: Hash + Eq + Copy, V: Clone, S: BuildHasher> SoloTicket<'a, K, V, S> 
         core: &'a Core<K, V, S>,
         shard: &Shard<K, V>,
         (hash, key): (u64, K),
-        identity: &'a mut Identity,
     ) -> Option<Self> {
-        let id = std::ptr::from_mut(identity).addr();
-        (shard.loads.find(hash, |_| true).is_none() && shard.solo_load.begin(id, hash, key))
-            .then(|| Self { core, hash, key, id, identity: PhantomData })
+        let id = new_id();
+        if shard.loads.find(hash, |_| true).is_some() || !shard.solo_load.begin(id, hash, key) {
+            return None;
+        }
+        Some(Self { core, hash, key, id })
     }
 
     #[inline(always)]
@@ -55,7 +64,7 @@ impl<'a, K: Hash + Eq + Copy, V: Clone, S: BuildHasher> SoloTicket<'a, K, V, S> 
         mut value: V,
         options: InsertOptions,
     ) -> Result<Hold<(K, V)>, V> {
-        let Self { core, hash, key, id, .. } = self;
+        let Self { core, hash, key, id } = self;
         let terms = write::place_loaded(core, (hash, &key), &mut value, options);
         let terms = terms.map(|terms| Terms { is_record: true, ..terms });
         let index = core.shard_of(hash);

@@ -15,6 +15,7 @@ pub(super) mod signpost;
 pub(super) mod solo;
 pub(super) mod stats;
 pub(super) mod storage;
+mod stripe_set;
 pub(super) mod striped_lock;
 pub(super) mod table;
 pub(super) mod timers;

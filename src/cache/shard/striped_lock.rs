@@ -23,6 +23,7 @@ use std::time::Duration;
 use crossbeam_utils::CachePadded;
 
 use super::deadlock::{Access, Wait};
+use super::stripe_set::{MOST_STRIPES, Stripes, WORD_BITS, WORDS, bit, count, members, narrow};
 use crate::sync::atomic::Ordering::{Release, SeqCst};
 use crate::sync::atomic::{AtomicU64 as Word, AtomicUsize};
 use crate::sync::{
@@ -33,17 +34,11 @@ use crate::sync::{PlaceInCrowd, Section};
 
 const IDLE: usize = usize::MAX;
 const UNASSIGNED: usize = usize::MAX;
-/// A set of stripes is this many words, with this many bits of each in use.
-const WORDS: usize = real_or_model(4, 2);
-const WORD_BITS: usize = real_or_model(64, 2);
-const MOST_STRIPES: usize = WORDS * WORD_BITS;
 /// A writer reopens the shard only to this many stripes or fewer.
 const MOST_KEPT_OPEN: u32 = real_or_model(4, 1) as u32;
 
 /// How long a writer queues for the latch before it looks whether it has been asked to step back.
 const QUEUEING: Duration = Duration::from_millis(2);
-
-type Stripes = [u64; WORDS];
 
 per_thread! {
     static STRIPE: Cell<usize> = Cell::new(UNASSIGNED);
@@ -344,8 +339,7 @@ impl<T> Guarded<T> {
         let [first, later @ ..] = &self.open;
         let mut reopen = [0; WORDS];
         reopen[0] = close(first);
-        let is_wide = later.iter().fold(0, |any, word| any | word.load(Relaxed)) != 0;
-        if is_wide {
+        if later.iter().fold(0, |any, word| any | word.load(Relaxed)) != 0 {
             std::hint::cold_path();
             reopen[1..].iter_mut().zip(later).for_each(|(open, word)| *open = close(word));
         }
@@ -372,37 +366,6 @@ impl<T> Guarded<T> {
             wait.snooze();
         }
     }
-}
-
-#[inline(always)]
-fn bit(stripe: usize) -> u64 {
-    1 << (stripe % WORD_BITS)
-}
-
-/// The first word, if the set lies within it, as it does on a machine of up to 32 cores.
-#[inline(always)]
-fn narrow([first, later @ ..]: &Stripes) -> Option<u64> {
-    if later.iter().fold(0, |any, word| any | word) != 0 {
-        std::hint::cold_path();
-        return None;
-    }
-    Some(*first)
-}
-
-#[inline(always)]
-fn members<const N: usize>(stripes: [u64; N]) -> impl Iterator<Item = usize> {
-    stripes.into_iter().enumerate().flat_map(|(word, mut bits)| {
-        std::iter::from_fn(move || {
-            let lowest = std::num::NonZero::new(bits)?.trailing_zeros() as usize;
-            bits &= bits - 1;
-            Some(word * WORD_BITS + lowest)
-        })
-    })
-}
-
-#[cold]
-fn count(stripes: Stripes) -> u32 {
-    stripes.map(u64::count_ones).iter().sum()
 }
 
 /// Why a reader must take the latch.
