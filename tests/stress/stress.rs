@@ -191,7 +191,10 @@ fn every_block_matches_its_key() {
             }
         }
     };
-    std::thread::scope(|scope| (0..THREADS).for_each(|seed| _ = scope.spawn(move || work(seed))));
+    std::thread::scope(|scope| {
+        let workers = Vec::from_iter((0..THREADS).map(|seed| scope.spawn(move || work(seed))));
+        workers.into_iter().for_each(|worker| worker.join().unwrap());
+    });
     let own = cache.primary().unwrap();
     let keys = HashSet::<_>::from_iter(own.iter().map(|(key, _)| key));
     assert_eq!((keys.len(), own.pinned_usage()), (own.len(), 0));

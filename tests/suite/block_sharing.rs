@@ -148,7 +148,8 @@ fn a_write_during_a_load_wins_and_a_write_to_another_block_does_not_disturb_it()
     };
     // In a full cache, so that writes and loads both take their shortest paths.
     (0..2000).for_each(|offset| _ = read(key(0, offset), &|| ()));
-    let writes: [(&dyn Fn(BlockKey), Option<u8>); 5] = [
+    type Write<'a> = &'a dyn Fn(BlockKey);
+    let writes: [(Write<'_>, Option<u8>); 5] = [
         (&|key| cache.remove(key), None),
         (&|key| cache.remove_file(key.file), None),
         (&|key| _ = cache.insert(key, Data, vec![7; 4096], Priority::Low), Some(7)),
