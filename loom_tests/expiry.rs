@@ -19,6 +19,7 @@ fn a_deadline_that_is_set_during_a_search_is_found_by_the_next() {
         clock.advance(second);
         cache.insert(new, 0);
         assert!(cache.contains_key(&lasting), "a live entry went before an expired one");
+        assert_eq!(cache.stats().evictions.capacity, 0, "the deadline was not seen");
         cache.check_invariants();
     });
 }
