@@ -171,7 +171,7 @@ impl<T> Table<T> {
         Some((slot, self.mark(slot), self.anchor(slot)))
     }
 
-    /// The whole search. Nine lookups in ten end at their first tag, and are quicker without it.
+    /// The whole search. Most lookups end at their first tag, and are quicker without it.
     #[inline(never)]
     fn search(&self, probe: Probe, mut is_it: impl FnMut(&T) -> bool) -> Option<Slot> {
         let home = probe.home(self.groups());
