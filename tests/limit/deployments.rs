@@ -31,6 +31,19 @@ fn an_arena_for_each_core() {
     holds_with("percpu_arena:percpu");
 }
 
+/// All of this cache is tables, and the governor cannot put a new one in the arena of the old one.
+#[test]
+fn tables_that_shrink_with_an_arena_for_each_core() {
+    in_child_with(&[("_RJEM_MALLOC_CONF", "percpu_arena:percpu")], || {
+        let governor = Governor::builder().limit(LIMIT).free_ratio(0.1).start().unwrap();
+        let cache = Cache::builder().governor(&governor).build().unwrap();
+        fill(&cache, || [1u64; 15]);
+        let _burst = black_box(vec![1u8; 140 << 20]);
+        assert_limit_held(LIMIT);
+        assert!(cache.usage() > LIMIT / 6, "{cache:?}");
+    });
+}
+
 #[test]
 fn addresses_that_are_not_retained() {
     holds_with("retain:false");

@@ -135,7 +135,7 @@ impl<K: Hash, V, S: BuildHasher> ShardCut<'_, K, V, S> {
         drop(shard);
         self.scout.fetch(self.gone.entries());
         self.gone.flush();
-        jemalloc::purge_arenas_visited();
+        jemalloc::purge_replaced();
         report_progress();
     }
 }

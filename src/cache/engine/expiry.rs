@@ -14,6 +14,7 @@ use super::pinning;
 use crate::cache::shard::stats::RemovalCause;
 use crate::cache::shard::timers::{Lease, NEVER, Time};
 use crate::clock::{SharedClock, nanos};
+use crate::memory::jemalloc;
 use crate::sync::Section;
 use crate::sync::atomic::{AtomicU64, Ordering::SeqCst};
 use crate::sync::per_thread;
@@ -154,6 +155,7 @@ pub(crate) fn remove_expired<K: Hash, V, S: BuildHasher>(
             batch = expire_by(&mut LockedShard::new(core, index), now, BATCH, gone);
             removed += batch;
             gone.flush();
+            jemalloc::purge_replaced();
             crate::allocator::report_progress();
         }
     }

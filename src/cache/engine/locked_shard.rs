@@ -282,7 +282,9 @@ impl<K: Hash, V, S: BuildHasher> LockedShard<'_, K, V, S> {
     fn shrink_table(&mut self) {
         let layout = self.storage.layout().sized_for(self.storage.len() + 1);
         if is_governor() {
-            jemalloc::in_arena_of(self.storage.table().address(), || self.change_layout(layout));
+            let table = self.storage.table();
+            let bytes = Table::<(K, V)>::allocations(table.groups()).iter().sum();
+            jemalloc::replace_arrays(table.address(), bytes, || self.change_layout(layout));
         } else {
             self.change_layout(layout);
         }

@@ -71,7 +71,7 @@ fn shrink<K: Hash, V, S: BuildHasher>(core: &Core<K, V, S>, cause: RemovalCause,
             }
             drop(shard);
             gone.flush();
-            jemalloc::purge_arenas_visited();
+            jemalloc::purge_replaced();
             report_progress();
         }
     }

@@ -3,6 +3,7 @@
 
 mod control;
 mod growth;
+mod replacing;
 mod thread_cache;
 
 use std::alloc::Layout;
@@ -17,6 +18,7 @@ use tikv_jemalloc_sys as sys;
 use super::HeapStats;
 use control::Control;
 pub(crate) use growth::{Watch, watch_growth};
+pub(crate) use replacing::{purge_replaced, replace_arrays};
 pub(crate) use thread_cache::bound_thread_cache;
 
 struct Controls {
@@ -164,40 +166,6 @@ pub(crate) fn swap_thread_cache(enabled: bool) -> Option<bool> {
 pub(crate) fn swap_thread_arena(arena: u32) -> Option<u32> {
     // With an arena for each core, the call may succeed, but the next allocation undoes it.
     (!GEOMETRY.has_arena_per_cpu).then(|| CONTROLS.swap_thread_arena.call(arena))?
-}
-
-thread_local! {
-    /// The arena that `in_arena_of` last used, and those that `purge_arenas_visited` is to purge.
-    static LAST_VISITED: Cell<Option<u32>> = const { Cell::new(None) };
-    static TO_PURGE: Cell<[Option<u32>; 2]> = const { Cell::new([None; 2]) };
-}
-
-/// Returns the pages that [`in_arena_of`] left free, unless its calls keep to one arena and so
-/// reuse them. This can take long, so no lock should be held.
-pub(crate) fn purge_arenas_visited() {
-    TO_PURGE
-        .take()
-        .into_iter()
-        .flatten()
-        .for_each(|arena| _ = CONTROLS.purge.of_arena(arena).call(()));
-}
-
-/// Runs `work` with this thread allocating from the arena that holds `neighbour`, if one does.
-/// What `work` allocates can then reuse the pages of what it frees, instead of adding to them.
-pub(crate) fn in_arena_of<R>(neighbour: *const u8, work: impl FnOnce() -> R) -> R {
-    struct Restore(Option<u32>);
-    impl Drop for Restore {
-        fn drop(&mut self) {
-            self.0.and_then(swap_thread_arena);
-        }
-    }
-    let arena = arena_of(neighbour.cast(), Origin::Unknown);
-    let last = LAST_VISITED.replace(arena);
-    if last != arena {
-        TO_PURGE.set([last, arena]);
-    }
-    let _restore = Restore(arena.and_then(swap_thread_arena));
-    work()
 }
 
 /// What is known of where a piece of memory came from.
