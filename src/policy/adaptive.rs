@@ -10,7 +10,7 @@
 
 use super::ghosts::{EPOCHS, EPOCHS_PER_TURNOVER, Ghosts};
 use super::mark::Queue::{Probation, Protected};
-use super::{Disposal, Queues, Rule, Slot, Slots};
+use super::{Disposal, OccupiedSlots, Queues, Rule, Slot, Slots};
 
 /// Bounds the time for which one eviction holds the shard.
 const MOST_PROMOTIONS: usize = 512;
@@ -187,12 +187,17 @@ fn search_for_victim(queues: &mut Queues, slots: &impl Slots) -> Option<Slot> {
 }
 
 /// The entries that `count` evictions would take from the probation queue.
-pub(super) fn foresee_probation(queues: &Queues, slots: &impl Slots, count: usize) -> Vec<Slot> {
+pub(super) fn foresee_probation(
+    queues: &Queues,
+    slots: &impl OccupiedSlots,
+    count: usize,
+) -> Vec<Slot> {
     let [on_probation, in_clock] = [Probation, Protected].map(|queue| queues.len(queue) as usize);
     let (tuning, left) = (slots.tuning(), (on_probation + in_clock).saturating_sub(count));
     let passed = on_probation.saturating_sub(left * usize::from(tuning.probation_percent) / 100);
     let is_unproven = |&slot: &Slot| slots.mark(slot).uses() < tuning.setting().uses_to_promote;
-    queues.in_order(Probation).take(passed).filter(is_unproven).take(count).collect()
+    let order = queues.in_order(slots, Probation);
+    order.into_iter().take(passed).filter(is_unproven).take(count).collect()
 }
 
 impl Rule for Adaptive {

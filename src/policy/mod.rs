@@ -8,6 +8,7 @@ mod lru;
 mod mark;
 mod priority;
 mod queues;
+mod ranking;
 mod slru;
 #[cfg(all(test, not(bellows_loom)))]
 mod tests;
@@ -116,6 +117,11 @@ pub(crate) trait Slots {
 
     /// Says that much of one of the policy's arrays will be.
     fn preload<T>(&self, _array: &[T]) {}
+}
+
+/// An owner that can tell the slots that are queued from the vacant ones.
+pub(crate) trait OccupiedSlots: Slots {
+    fn is_occupied(&self, slot: Slot) -> bool;
 }
 
 /// How the owner disposes of arrays that a resize has replaced.
@@ -252,7 +258,7 @@ impl Evictor {
     }
 
     /// About the next `count` victims, or fewer if the pools hold the rest. Nothing is changed.
-    pub(crate) fn foresee_victims(&self, slots: &impl Slots, count: usize) -> Vec<Slot> {
+    pub(crate) fn foresee_victims(&self, slots: &impl OccupiedSlots, count: usize) -> Vec<Slot> {
         let mut victims = Vec::new();
         match self.rule {
             AnyRule::Adaptive(_) => {
@@ -262,6 +268,12 @@ impl Evictor {
         }
         self.queues.foresee_sweeps(slots, Queue::Protected, count, &mut victims);
         victims
+    }
+
+    /// Starts to fetch what evicting `slot` out of turn will touch.
+    #[inline]
+    pub(crate) fn prepare_eviction(&self, slots: &impl Slots, slot: Slot) {
+        self.queues.prefetch_neighbours(slots, slot);
     }
 
     /// Has the owner read the policy's arrays, ahead of many evictions.

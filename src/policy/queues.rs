@@ -1,7 +1,7 @@
 //! Doubly linked queues of slots, threaded through one array.
 
 use super::mark::Queue;
-use super::{Disposal, Mark, Priority, Slot, Slots};
+use super::{Disposal, Mark, OccupiedSlots, Priority, Slot, Slots, ranking};
 
 const NONE: Slot = Slot::MAX;
 
@@ -70,23 +70,37 @@ impl Queues {
         self.links.get(slot as usize).inspect(|link| slots.prefetch(*link));
     }
 
+    /// Starts to fetch the links that unlinking `slot` will change.
+    #[inline]
+    pub(super) fn prefetch_neighbours(&self, slots: &impl Slots, slot: Slot) {
+        if let Some(&Link { older, newer }) = self.links.get(slot as usize) {
+            self.prefetch(slots, older);
+            self.prefetch(slots, newer);
+        }
+    }
+
     /// The slots of `queue`, oldest first.
-    pub(super) fn in_order(&self, queue: Queue) -> impl Iterator<Item = Slot> {
-        let newer = |&slot: &Slot| Some(self.links[slot as usize].newer).filter(|&s| s != NONE);
-        std::iter::successors(self.oldest(queue), newer)
+    pub(super) fn in_order(&self, slots: &impl OccupiedSlots, queue: Queue) -> Vec<Slot> {
+        let newer = |slot: Slot| Some(self.links[slot as usize].newer).filter(|&s| s != NONE);
+        let is_member = |slot| slots.is_occupied(slot) && slots.mark(slot).queue() == queue;
+        let list = |oldest| ranking::in_order(oldest, self.links.len(), newer, is_member);
+        self.oldest(queue).map(list).unwrap_or_default()
     }
 
     /// Adds the slots that sweeping `queue` would find to `victims`, until there are `count`.
     pub(super) fn foresee_sweeps(
         &self,
-        slots: &impl Slots,
+        slots: &impl OccupiedSlots,
         queue: Queue,
         count: usize,
         victims: &mut Vec<Slot>,
     ) {
         let wanted = count.saturating_sub(victims.len());
+        if wanted == 0 {
+            return;
+        }
         let mut by_uses: [Vec<Slot>; 4] = Default::default();
-        for slot in self.in_order(queue) {
+        for slot in self.in_order(slots, queue) {
             if by_uses[0].len() >= wanted {
                 break;
             }

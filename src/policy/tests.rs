@@ -9,6 +9,12 @@ const LEN: usize = 2000;
 
 struct Marks(Vec<Cell<Mark>>);
 
+impl OccupiedSlots for Marks {
+    fn is_occupied(&self, _: Slot) -> bool {
+        true
+    }
+}
+
 impl Slots for Marks {
     fn mark(&self, slot: Slot) -> Mark {
         self.0[slot as usize].get()

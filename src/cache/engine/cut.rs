@@ -39,6 +39,8 @@ const WORTH_FORESEEING: usize = 16;
 const GROUP_BATCH: usize = real_or_model(16, 1);
 /// How far ahead of the evictions the table is fetched.
 const GROUPS_AHEAD: usize = 6;
+/// How far ahead the victims' neighbours in the policy's queues are.
+const LINKS_AHEAD: usize = 2;
 const CAUSE: RemovalCause = RemovalCause::MemoryPressure;
 
 /// One zone's shards, and the bytes that they hold or should be left with.
@@ -108,6 +110,9 @@ impl<K: Hash, V, S: BuildHasher> ShardCut<'_, K, V, S> {
             }
             for (group, &lanes) in (first..).zip(batch) {
                 shard.storage.table().prefetch_group(group + GROUPS_AHEAD);
+                if let Some(&lanes) = victims.get(group + LINKS_AHEAD) {
+                    shard.storage.prepare_evictions(group + LINKS_AHEAD, lanes);
+                }
                 for slot in shard.storage.table().slots_among(group, lanes) {
                     shard.evict(slot, CAUSE, &mut self.gone);
                 }

@@ -14,7 +14,7 @@ use super::stats::{Counters, RemovalCause};
 use super::table::Table;
 use super::timers::{Lease, NEVER, Timers};
 use crate::memory::{prefetch, preload};
-use crate::policy::{Disposal, Evictor, Mark, Priority, Slot, Slots, Tuning};
+use crate::policy::{Disposal, Evictor, Mark, OccupiedSlots, Priority, Slot, Slots, Tuning};
 use crate::sim::{Event, EventKind};
 
 /// What the cache keeps about an entry, beside its key and value.
@@ -102,6 +102,12 @@ impl<K, V> Entries<K, V> {
             self.table.set_mark(slot, self.table.mark(slot).timed(lease.deadline != NEVER));
             self.timers.set(slot, lease);
         }
+    }
+}
+
+impl<K, V> OccupiedSlots for Entries<K, V> {
+    fn is_occupied(&self, slot: Slot) -> bool {
+        self.table.is_occupied(slot)
     }
 }
 
@@ -289,6 +295,14 @@ impl<K, V> Shard<K, V> {
             victims[slot as usize / LANES].0 |= 1 << (slot as usize % LANES);
         }
         victims
+    }
+
+    /// Starts to fetch what evicting the entries in `lanes` of `group` will touch elsewhere.
+    #[inline]
+    pub(crate) fn prepare_evictions(&self, group: usize, lanes: Lanes) {
+        for lane in lanes {
+            self.evictor.prepare_eviction(&self.entries, (group * LANES + lane) as Slot);
+        }
     }
 
     /// Where the arrays are that every write touches.

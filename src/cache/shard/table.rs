@@ -300,6 +300,11 @@ impl<T> Table<T> {
         (index, lane)
     }
 
+    pub(crate) fn is_occupied(&self, slot: Slot) -> bool {
+        let (index, lane) = split(slot);
+        self.groups[index].tags[lane] != VACANT
+    }
+
     #[inline]
     pub(crate) fn get(&self, slot: Slot) -> &T {
         let (index, lane) = self.occupied_slot(slot);
