@@ -3,7 +3,7 @@
 
 pub(crate) const LINE: usize = 64;
 /// A larger array would leave the processor's cache before it was used.
-const LARGEST_PRELOAD: usize = 2 << 20;
+const LARGEST_PRELOAD: usize = 8 << 20;
 
 /// Starts to load the cache line at `address`, which need not be valid.
 #[inline(always)]

@@ -81,7 +81,11 @@ impl Queues {
 
     /// The slots of `queue`, oldest first.
     pub(super) fn in_order(&self, slots: &impl OccupiedSlots, queue: Queue) -> Vec<Slot> {
-        let newer = |slot: Slot| Some(self.links[slot as usize].newer).filter(|&s| s != NONE);
+        let newer = |slot: Slot| {
+            let newer = self.links[slot as usize].newer;
+            self.prefetch(slots, newer);
+            (newer != NONE).then_some(newer)
+        };
         let is_member = |slot| slots.is_occupied(slot) && slots.mark(slot).queue() == queue;
         let list = |oldest| ranking::in_order(oldest, self.links.len(), newer, is_member);
         self.oldest(queue).map(list).unwrap_or_default()
