@@ -130,18 +130,12 @@ impl BlockCache {
                 .look_up(key, kind)
                 .map_or_else(|| self.fetch(key, kind, options, true, load), Ok);
         };
-        match own.pin_or_claim(key, second.is_none()) {
-            Ok(pin) => {
-                stats.count_hit(kind, pin.len());
-                Ok(Block::pinned(pin))
-            }
-            Err(ticket) => {
-                stats.add(kind, |counters| &counters.misses, 1);
-                match ticket {
-                    Some(ticket) => self.load_solo(own, ticket, kind, options.priority, load),
-                    None => self.fetch(key, kind, options, true, load),
-                }
-            }
+        let found = own.internals().pin_or_claim(key, second.is_none());
+        stats.count_lookup(kind, found.as_ref().ok().map(|pin| pin.len()));
+        match found {
+            Ok(pin) => Ok(Block::pinned(pin)),
+            Err(Some(ticket)) => self.load_solo(own, ticket, kind, options.priority, load),
+            Err(None) => self.fetch(key, kind, options, true, load),
         }
     }
 
@@ -155,7 +149,8 @@ impl BlockCache {
         priority: Priority,
         load: impl FnOnce() -> Result<Bytes, E>,
     ) -> Result<Block, E> {
-        let stored = own.load_solo(ticket, InsertOptions::new().priority(priority), load)?;
+        let stored =
+            own.internals().load_solo(ticket, InsertOptions::new().priority(priority), load)?;
         let block = stored.map_or_else(Block::uncached, Block::pinned);
         self.count_add(kind, &block);
         Ok(block)
@@ -171,10 +166,7 @@ impl BlockCache {
                 primary.get(key)
             }
         };
-        match &found {
-            Some(block) => stats.count_hit(kind, block.len()),
-            None => stats.add(kind, |counters| &counters.misses, 1),
-        }
+        stats.count_lookup(kind, found.as_ref().map(|block| block.len()));
         found
     }
 
@@ -208,6 +200,7 @@ impl BlockCache {
         let block = match own {
             _ if !options.fill_cache => return { fetch }().map(Block::uncached),
             Some(own) => own
+                .internals()
                 .load_pinned(key, InsertOptions::new().priority(options.priority), may_wait, fetch)?
                 .map_or_else(Block::uncached, Block::pinned),
             None => primary.insert(key, { fetch }()?, options.priority),

@@ -62,8 +62,10 @@ impl LiveStats {
         self.kinds.add(|kinds| pick(&kinds[kind as usize]), amount);
     }
 
+    /// Counts a hit of these bytes, or a miss.
     #[inline(always)]
-    pub(super) fn count_hit(&self, kind: BlockKind, bytes: usize) {
+    pub(super) fn count_lookup(&self, kind: BlockKind, found: Option<usize>) {
+        let Some(bytes) = found else { return self.add(kind, |counters| &counters.misses, 1) };
         let kind = kind as usize;
         self.kinds
             .add_each(|kinds| [&kinds[kind].hits, &kinds[kind].bytes_read], [1, bytes as u64]);

@@ -8,17 +8,18 @@ use std::sync::Arc;
 
 use equivalent::Equivalent;
 
+use super::engine::core::Core;
 use super::load::failure::{Absence, Failure, Private};
 use super::load::turn;
 use super::load::turn::Fetched;
+use super::shard::hasher::DefaultHashBuilder;
 use super::shard::waits::Caller;
-use crate::cache::{Cache, DefaultHashBuilder};
 use crate::sync::block_on;
 
-/// A key that is about to be looked up, and loaded if it is missing. Made by [`Cache::entry`] and
-/// [`Cache::entry_by_ref`].
+/// A key that is about to be looked up, and loaded if it is missing. Made by [`Cache::entry`](crate::Cache::entry) and
+/// [`Cache::entry_by_ref`](crate::Cache::entry_by_ref).
 ///
-/// Each method loads as [`Cache::get_or_insert_with`] does, but if the loader comes back with an
+/// Each method loads as [`Cache::get_or_insert_with`](crate::Cache::get_or_insert_with) does, but if the loader comes back with an
 /// error or with `None`, the callers that are waiting in the same method get that too.
 ///
 /// ```
@@ -30,29 +31,13 @@ use crate::sync::block_on;
 /// ```
 #[must_use]
 pub struct Entry<'a, K, V, S = DefaultHashBuilder, Q: ?Sized = K> {
-    cache: &'a Cache<K, V, S>,
-    key: Key<'a, K, Q>,
+    pub(super) core: &'a Core<K, V, S>,
+    pub(super) key: Key<'a, K, Q>,
 }
 
-enum Key<'a, K, Q: ?Sized> {
+pub(super) enum Key<'a, K, Q: ?Sized> {
     Owned(K),
     Borrowed(&'a Q, fn(&Q) -> K),
-}
-
-impl<K: Hash + Eq, V: Clone, S: BuildHasher> Cache<K, V, S> {
-    /// Begins a loading lookup of `key`.
-    pub fn entry(&self, key: K) -> Entry<'_, K, V, S> {
-        Entry { cache: self, key: Key::Owned(key) }
-    }
-
-    /// [`entry`](Self::entry) for a borrowed key, which is copied only on a miss.
-    #[doc(alias = "get_with_by_ref")]
-    pub fn entry_by_ref<'a, Q>(&'a self, key: &'a Q) -> Entry<'a, K, V, S, Q>
-    where
-        Q: Hash + Equivalent<K> + ToOwned<Owned = K> + ?Sized,
-    {
-        Entry { cache: self, key: Key::Borrowed(key, Q::to_owned) }
-    }
 }
 
 impl<K: Hash + Eq, V: Clone, S: BuildHasher, Q: Hash + Equivalent<K> + ?Sized>
@@ -129,20 +114,20 @@ impl<K: Hash + Eq, V: Clone, S: BuildHasher, Q: Hash + Equivalent<K> + ?Sized>
         interpret: fn(F::Output) -> Result<V, E>,
     ) -> Result<Fetched<V>, E> {
         let found = match &self.key {
-            Key::Owned(key) => turn::get_fresh(&self.cache.core, key),
-            Key::Borrowed(key, _) => turn::get_fresh(&self.cache.core, *key),
+            Key::Owned(key) => turn::get_fresh(self.core, key),
+            Key::Borrowed(key, _) => turn::get_fresh(self.core, *key),
         };
         let key = match (found, self.key) {
             (Some(value), _) => return Ok(Fetched { value, is_hit: true }),
             (None, Key::Owned(key)) => key,
             (None, Key::Borrowed(key, to_owned)) => to_owned(key),
         };
-        turn::load(&self.cache.core, key, caller, loader, interpret).await
+        turn::load(self.core, key, caller, loader, interpret).await
     }
 }
 
 impl<K, V, S, Q: ?Sized> fmt::Debug for Entry<'_, K, V, S, Q> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Entry").field("cache", &self.cache.name()).finish_non_exhaustive()
+        f.debug_struct("Entry").field("cache", &self.core.name).finish_non_exhaustive()
     }
 }

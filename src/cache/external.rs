@@ -7,18 +7,17 @@ use std::sync::{Arc, Weak};
 
 use bytesize::ByteSize;
 
-use super::Cache;
 use super::engine::budget::Budget;
 use super::engine::core::Core;
 use super::engine::resize;
-use super::handle::Owner;
+use super::owner::Owner;
 use super::shard::cost::{Cost, Unit};
 use crate::governor::Registration;
 
 /// No memory is this large, and the budget's sums stay in range below it.
 const MOST: u64 = 1 << 56;
 
-/// Bytes that count against a cache's capacity until this is dropped. Made by [`Cache::charge`].
+/// Bytes that count against a cache's capacity until this is dropped. Made by [`Cache::charge`](crate::Cache::charge).
 #[must_use = "the charge ends when this is dropped"]
 pub struct ExternalCharge {
     cache: Arc<dyn Chargeable>,
@@ -72,6 +71,17 @@ where
 }
 
 impl ExternalCharge {
+    pub(super) fn new<K, V, S>(owner: &Arc<Owner<K, V, S>>, bytes: u64) -> Result<Self, ChargeError>
+    where
+        K: Hash + Send + Sync + 'static,
+        V: Send + Sync + 'static,
+        S: BuildHasher + Send + Sync + 'static,
+    {
+        let (cache, owner) = (owner.core.clone(), Arc::<Owner<K, V, S>>::downgrade(owner));
+        let mut charge = Self { cache, owner, bytes: 0 };
+        charge.grow(bytes).map(|()| charge)
+    }
+
     /// The bytes charged.
     pub fn size(&self) -> u64 {
         self.bytes
@@ -139,35 +149,5 @@ impl Drop for ExternalCharge {
 impl fmt::Debug for ExternalCharge {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("ExternalCharge").field("bytes", &self.bytes).finish_non_exhaustive()
-    }
-}
-
-impl<K, V, S> Cache<K, V, S> {
-    /// Counts `bytes` of other memory, such as a memtable, against this cache's capacity, so that
-    /// one figure bounds both. Entries are evicted to make the room.
-    ///
-    /// ```
-    /// let cache = bellows_cache::Cache::<u64, Vec<u8>>::builder().max_size(64 << 20).build()?;
-    /// let memtable = cache.charge(16 << 20)?;
-    /// assert_eq!(cache.usage(), memtable.size());
-    /// # Ok::<(), Box<dyn std::error::Error>>(())
-    /// ```
-    ///
-    /// # Errors
-    /// As for [`ExternalCharge::grow`].
-    pub fn charge(&self, bytes: u64) -> Result<ExternalCharge, ChargeError>
-    where
-        K: Hash + Send + Sync + 'static,
-        V: Send + Sync + 'static,
-        S: BuildHasher + Send + Sync + 'static,
-    {
-        let owner = Arc::<Owner<K, V, S>>::downgrade(&self.owner);
-        let mut charge = ExternalCharge { cache: self.core.clone(), owner, bytes: 0 };
-        charge.grow(bytes).map(|()| charge)
-    }
-
-    /// The part of [`usage`](Self::usage) in [external charges](Self::charge).
-    pub fn external_usage(&self) -> u64 {
-        self.core.budget.external.load(Relaxed)
     }
 }

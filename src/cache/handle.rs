@@ -1,25 +1,23 @@
-//! The handle, with the everyday operations.
+//! The handle to a cache: making one, its bounds and its figures. What it does with entries is in
+//! `operations`.
 
 use std::fmt;
 use std::hash::{BuildHasher, Hash};
 use std::sync::Arc;
-use std::time::Duration;
-
-use equivalent::Equivalent;
+use std::sync::atomic::Ordering::Relaxed;
 
 use super::builder::CacheBuilder;
 use super::engine::core::Core;
-use super::engine::departures::{Departures, Hooks};
-use super::engine::expiry;
-use super::engine::lookup;
+use super::engine::departures::Hooks;
 use super::engine::resize;
-use super::engine::write;
-use super::engine::write::InsertOptions;
+use super::external::{ChargeError, ExternalCharge};
+use super::internal::Internals;
 use super::options::Options;
+use super::owner::Owner;
 use super::shard::cost::Unit;
 use super::shard::hasher::DefaultHashBuilder;
-use super::shard::stats::{Admission, Stats};
-use super::shard::timers::NEVER;
+use super::shard::stats::Stats;
+use super::weak::WeakCache;
 use crate::Error;
 use crate::error::check_bounds;
 use crate::governor::{MissRatioCurve, Registration};
@@ -50,19 +48,6 @@ use crate::governor::{MissRatioCurve, Registration};
 pub struct Cache<K, V, S = DefaultHashBuilder> {
     pub(super) core: Arc<Core<K, V, S>>,
     pub(super) owner: Arc<Owner<K, V, S>>,
-}
-
-/// Held by handles alone. The governor holds the core too, and must not be left to drop its values.
-pub(super) struct Owner<K, V, S> {
-    pub(super) core: Arc<Core<K, V, S>>,
-    pub(super) registration: Option<Registration>,
-}
-
-impl<K, V, S> Drop for Owner<K, V, S> {
-    fn drop(&mut self) {
-        // First, so that a shrink under way ends, and leaving need not wait long for it.
-        self.core.clear();
-    }
 }
 
 impl<K, V> Cache<K, V> {
@@ -122,166 +107,6 @@ where
 }
 
 impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
-    /// A clone of the value under `key`. Store large values in an `Arc`, or use
-    /// [`read`](Self::read).
-    ///
-    /// ```
-    /// let cache = bellows_cache::Cache::new(1000);
-    /// cache.insert("ada".to_owned(), 36);
-    /// assert_eq!((cache.get("ada"), cache.get("bob")), (Some(36), None));
-    /// ```
-    #[inline]
-    pub fn get<Q>(&self, key: &Q) -> Option<V>
-    where
-        Q: Hash + Equivalent<K> + ?Sized,
-        V: Clone,
-    {
-        lookup::lookup(&self.core, self.core.hash(key), key, V::clone)
-    }
-
-    /// What `read` makes of the value under `key`, with no clone. `read` runs
-    /// [under a lock](Self#code-that-runs-under-a-lock).
-    ///
-    /// ```
-    /// let cache = bellows_cache::Cache::new(1000);
-    /// cache.insert(7, vec![0u8; 4096]);
-    /// assert_eq!(cache.read(&7, Vec::len), Some(4096));
-    /// ```
-    #[inline]
-    pub fn read<Q, R>(&self, key: &Q, read: impl FnOnce(&V) -> R) -> Option<R>
-    where
-        Q: Hash + Equivalent<K> + ?Sized,
-    {
-        lookup::lookup_sharing(&self.core, self.core.hash(key), key, read)
-    }
-
-    /// Like [`get`](Self::get), but neither the policy nor the statistics learn of it.
-    ///
-    /// ```
-    /// let cache = bellows_cache::Cache::new(1000);
-    /// cache.insert(7, "Ada");
-    /// assert_eq!((cache.peek(&7), cache.stats().hits), (Some("Ada"), 0));
-    /// ```
-    pub fn peek<Q>(&self, key: &Q) -> Option<V>
-    where
-        Q: Hash + Equivalent<K> + ?Sized,
-        V: Clone,
-    {
-        lookup::peek(&self.core, key, V::clone)
-    }
-
-    /// [`peek`](Self::peek) with no clone.
-    pub(crate) fn peek_with<Q, R>(&self, key: &Q, read: impl FnOnce(&V) -> R) -> Option<R>
-    where
-        Q: Hash + Equivalent<K> + ?Sized,
-    {
-        lookup::peek(&self.core, key, read)
-    }
-
-    /// Whether there is a value under `key`. Neither the policy nor the statistics learn of it.
-    ///
-    /// ```
-    /// let cache = bellows_cache::Cache::new(1000);
-    /// cache.insert(7, "Ada");
-    /// assert!(cache.contains_key(&7) && !cache.contains_key(&8));
-    /// ```
-    pub fn contains_key<Q>(&self, key: &Q) -> bool
-    where
-        Q: Hash + Equivalent<K> + ?Sized,
-    {
-        lookup::peek(&self.core, key, |_| ()).is_some()
-    }
-
-    /// Stores `value` under `key`, evicting others as needed.
-    ///
-    /// Whether or not it is admitted, no older value stays under the key.
-    ///
-    /// ```
-    /// let cache = bellows_cache::Cache::new(1000);
-    /// assert!(cache.insert(7, "Ada").is_admitted());
-    /// assert_eq!(cache.get(&7), Some("Ada"));
-    /// ```
-    #[inline]
-    pub fn insert(&self, key: K, value: V) -> Admission {
-        write::insert(&self.core, key, value, InsertOptions::new())
-    }
-
-    /// [`insert`](Self::insert) with options for this entry.
-    ///
-    /// ```
-    /// let cache = bellows_cache::Cache::new(1000);
-    /// use bellows_cache::{InsertOptions, Priority};
-    /// cache.insert_with("index", 7, InsertOptions::new().priority(Priority::High));
-    /// ```
-    pub fn insert_with(&self, key: K, value: V, options: InsertOptions) -> Admission {
-        write::insert(&self.core, key, value, options)
-    }
-
-    /// [`insert`](Self::insert) with a time to live for this entry, in place of the cache's.
-    ///
-    /// ```
-    /// let cache = bellows_cache::Cache::new(1000);
-    /// let minute = std::time::Duration::from_secs(60);
-    /// cache.insert_with_ttl("token", 7, minute);
-    /// assert!(cache.remaining_lifetime(&"token").is_some_and(|left| left <= minute));
-    /// ```
-    pub fn insert_with_ttl(&self, key: K, value: V, time_to_live: Duration) -> Admission {
-        self.insert_with(key, value, InsertOptions::new().time_to_live(time_to_live))
-    }
-
-    /// The time until the entry under `key` expires if it is not used again, or `Duration::MAX` if
-    /// it never does. Neither the policy nor the statistics learn of it.
-    pub fn remaining_lifetime<Q>(&self, key: &Q) -> Option<Duration>
-    where
-        Q: Hash + Equivalent<K> + ?Sized,
-    {
-        let core = &*self.core;
-        Some(
-            match lookup::peek_at(core, core.hash(key), key, |shard, place| {
-                shard.lease(place).deadline
-            })? {
-                NEVER => Duration::MAX,
-                deadline => Duration::from_nanos(deadline.saturating_sub(core.expiry.now())),
-            },
-        )
-    }
-
-    /// Reclaims every expired entry now, and returns how many there were.
-    #[doc(alias = "run_pending_tasks")]
-    pub fn remove_expired(&self) -> usize {
-        expiry::remove_expired(&self.core, &mut self.core.departures())
-    }
-
-    /// Removes the value under `key`, and returns it. A load of the key that is in progress will
-    /// not store its result.
-    ///
-    /// ```
-    /// let cache = bellows_cache::Cache::new(1000);
-    /// cache.insert(7, "Ada");
-    /// assert_eq!((cache.remove(&7), cache.remove(&7)), (Some("Ada"), None));
-    /// ```
-    pub fn remove<Q>(&self, key: &Q) -> Option<V>
-    where
-        Q: Hash + Equivalent<K> + ?Sized,
-        V: Clone,
-    {
-        write::remove(&self.core, key, None::<fn(&V) -> bool>, Departures::hand_back)
-    }
-
-    /// Removes the value under `key`, and returns whether there was one. It needs no `Clone`.
-    ///
-    /// ```
-    /// let cache = bellows_cache::Cache::new(1000);
-    /// cache.insert(7, "Ada");
-    /// assert!(cache.invalidate(&7) && cache.is_empty());
-    /// ```
-    pub fn invalidate<Q>(&self, key: &Q) -> bool
-    where
-        Q: Hash + Equivalent<K> + ?Sized,
-    {
-        write::remove(&self.core, key, None::<fn(&V) -> bool>, Departures::push_any).is_some()
-    }
-
     /// Changes the upper bound in bytes, and evicts what is over before returning.
     ///
     /// # Errors
@@ -321,19 +146,6 @@ impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
 }
 
 impl<K, V, S> Cache<K, V, S> {
-    /// Removes every entry. One that is inserted meanwhile may stay.
-    ///
-    /// ```
-    /// let cache = bellows_cache::Cache::new(1000);
-    /// cache.insert(7, "Ada");
-    /// cache.clear();
-    /// assert_eq!(cache.len(), 0);
-    /// ```
-    #[doc(alias = "invalidate_all")]
-    pub fn clear(&self) {
-        self.core.clear();
-    }
-
     /// The number of entries, with any that have expired and are not yet reclaimed.
     #[doc(alias = "entry_count")]
     pub fn len(&self) -> usize {
@@ -372,6 +184,53 @@ impl<K, V, S> Cache<K, V, S> {
     /// The most entries that the cache holds, or `usize::MAX` if there is no such bound.
     pub fn max_entries(&self) -> usize {
         self.core.budget.bounds().max_entries
+    }
+
+    /// The part of [`usage`](Self::usage) in pinned entries, including those that were removed or
+    /// replaced while pinned.
+    pub fn pinned_usage(&self) -> u64 {
+        self.core.budget.unevictable().saturating_sub(self.external_usage())
+    }
+
+    /// Switches the [strict limit](crate::CacheBuilder::strict_capacity_limit) on or off.
+    pub fn set_strict_capacity_limit(&self, strict: bool) {
+        self.core.budget.set_strict(strict);
+    }
+
+    /// Counts `bytes` of other memory, such as a memtable, against this cache's capacity, so that
+    /// one figure bounds both. Entries are evicted to make the room.
+    ///
+    /// ```
+    /// let cache = bellows_cache::Cache::<u64, Vec<u8>>::builder().max_size(64 << 20).build()?;
+    /// let memtable = cache.charge(16 << 20)?;
+    /// assert_eq!(cache.usage(), memtable.size());
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    ///
+    /// # Errors
+    /// As for [`ExternalCharge::grow`].
+    pub fn charge(&self, bytes: u64) -> Result<ExternalCharge, ChargeError>
+    where
+        K: Hash + Send + Sync + 'static,
+        V: Send + Sync + 'static,
+        S: BuildHasher + Send + Sync + 'static,
+    {
+        ExternalCharge::new(&self.owner, bytes)
+    }
+
+    /// The part of [`usage`](Self::usage) in [external charges](Self::charge).
+    pub fn external_usage(&self) -> u64 {
+        self.core.budget.external.load(Relaxed)
+    }
+
+    /// A handle that does not keep the cache alive.
+    pub fn downgrade(&self) -> WeakCache<K, V, S> {
+        WeakCache(Arc::downgrade(&self.owner))
+    }
+
+    #[inline(always)]
+    pub(crate) fn internals(&self) -> Internals<'_, K, V, S> {
+        Internals(&self.core)
     }
 
     /// The number of shards.

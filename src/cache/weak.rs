@@ -4,21 +4,14 @@ use std::fmt;
 use std::sync::{Arc, Weak};
 
 use super::Cache;
-use super::handle::Owner;
+use super::owner::Owner;
 use super::shard::hasher::DefaultHashBuilder;
 
 /// A handle that does not keep its cache alive. Made by [`Cache::downgrade`].
 ///
 /// A listener or a value that needs its own cache should hold one of these. A [`Cache`] there would
 /// be a cycle, and the cache would never be dropped.
-pub struct WeakCache<K, V, S = DefaultHashBuilder>(Weak<Owner<K, V, S>>);
-
-impl<K, V, S> Cache<K, V, S> {
-    /// A handle that does not keep the cache alive.
-    pub fn downgrade(&self) -> WeakCache<K, V, S> {
-        WeakCache(Arc::downgrade(&self.owner))
-    }
-}
+pub struct WeakCache<K, V, S = DefaultHashBuilder>(pub(super) Weak<Owner<K, V, S>>);
 
 impl<K, V, S> WeakCache<K, V, S> {
     /// The cache, unless its last handle has been dropped.

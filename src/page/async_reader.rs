@@ -160,7 +160,7 @@ impl<S: AsyncSource> AsyncReader<S> {
         if self.injection.as_ref().is_some_and(Injection::strikes) {
             pages.stats.injected_evictions.add(pages.blocks.invalidate(&key).into());
         }
-        let found = pages.blocks.peek_with(&key, |page| {
+        let found = pages.blocks.internals().peek_with(&key, |page| {
             // The trip to memory then overlaps the bookkeeping.
             let first = page.bytes.as_ptr().wrapping_add(offset as usize);
             (0..PREFETCHED).step_by(64).for_each(|line| prefetch(first.wrapping_add(line)));
@@ -186,12 +186,16 @@ impl<S: AsyncSource> AsyncReader<S> {
         let wanted = (range.end - 1) / pages.block_size + 1 - index;
         if self.mode != CacheMode::Use || self.block_bytes(index) >= pages.blocks.capacity() {
             if self.mode == CacheMode::Use {
-                pages.blocks.forgo(&PageRef(&self.object, index), self.block_bytes(index));
+                pages
+                    .blocks
+                    .internals()
+                    .forgo(&PageRef(&self.object, index), self.block_bytes(index));
             }
             return self.pass_through(index, wanted, range).await.map(Found::Exact);
         }
         match pages
             .blocks
+            .internals()
             .await_turn(PageKey(Arc::clone(&self.object), index), Caller::IndependentTask)
             .await
         {
@@ -231,14 +235,16 @@ impl<S: AsyncSource> AsyncReader<S> {
             if bytes_of(next) == 0 || !has_room {
                 break;
             }
-            tickets.push(match pages.blocks.claim(PageKey(Arc::clone(&self.object), next)) {
-                Claim::Mine(ticket) => ticket,
-                // Most likely it is part of the request that we have just given up on.
-                Claim::Awaited(flight, key) if tickets[0].is_stand_in() => {
-                    pages.blocks.stand_in(key, flight)
-                }
-                _ => break,
-            });
+            tickets.push(
+                match pages.blocks.internals().claim(PageKey(Arc::clone(&self.object), next)) {
+                    Claim::Mine(ticket) => ticket,
+                    // Most likely it is part of the request that we have just given up on.
+                    Claim::Awaited(flight, key) if tickets[0].is_stand_in() => {
+                        pages.blocks.internals().stand_in(key, flight)
+                    }
+                    _ => break,
+                },
+            );
             in_flight.grow(bytes_of(next)).map_err(io::Error::other)?;
         }
         let range = self.blocks(index, tickets.len() as u64);

@@ -37,8 +37,6 @@ const LEAST_PLACED: u64 = 8;
 const WORTH_FORESEEING: usize = 16;
 /// Groups of a table whose victims go in one hold of its lock.
 const GROUP_BATCH: usize = real_or_model(16, 1);
-/// How far ahead of the evictions the table is fetched.
-const GROUPS_AHEAD: usize = 6;
 /// How far ahead the victims' neighbours in the policy's queues are.
 const LINKS_AHEAD: usize = 2;
 const CAUSE: RemovalCause = RemovalCause::MemoryPressure;
@@ -109,7 +107,7 @@ impl<K: Hash, V, S: BuildHasher> ShardCut<'_, K, V, S> {
                 break;
             }
             for (group, &lanes) in (first..).zip(batch) {
-                shard.storage.table().prefetch_group(group + GROUPS_AHEAD);
+                shard.storage.table().prefetch_ahead_of(group);
                 if let Some(&lanes) = victims.get(group + LINKS_AHEAD) {
                     shard.storage.prepare_evictions(group + LINKS_AHEAD, lanes);
                 }

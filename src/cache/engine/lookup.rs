@@ -15,7 +15,7 @@ use crate::cache::shard::stats::RemovalCause;
 use crate::cache::shard::storage::Shard;
 use crate::cache::shard::striped_lock::{OutermostRead, Tally};
 use crate::cache::shard::timers::NEVER;
-use crate::policy::Slot;
+use crate::policy::{Mark, Slot};
 use crate::sim::{Event, EventKind};
 use crate::sync::Section;
 
@@ -160,11 +160,7 @@ where
             }
             Some((slot, mark, anchor)) => {
                 let anchor = anchor?;
-                if !mark.is_warm_and_untimed() {
-                    (!mark.is_timed()).then_some(())?;
-                    shard.table().set_mark(slot, mark.used());
-                }
-                Some(Ok(anchor.hold()))
+                count_use(shard, slot, mark, || false).then(|| Ok(anchor.hold()))
             }
         },
     )?;
@@ -235,16 +231,28 @@ where
     let Some((slot, mark, (_, value))) = found else {
         return if shard.pins.0.is_empty() { None } else { hit_pinned(core, shard, hash, key) };
     };
+    count_use(shard, slot, mark, || renew(core, shard, slot)).then_some((Place::Slot(slot), value))
+}
+
+/// Notes a hit in the entry's `mark`. It returns false instead if the entry has a deadline and
+/// `renew` does.
+#[inline(always)]
+fn count_use<K, V>(
+    shard: &Shard<K, V>,
+    slot: Slot,
+    mark: Mark,
+    renew: impl FnOnce() -> bool,
+) -> bool {
     // One test covers both, so a cache with no deadlines pays nothing for them.
     if !mark.is_warm_and_untimed() {
-        if mark.is_timed() && !renew(core, shard, slot) {
-            return None;
+        if mark.is_timed() && !renew() {
+            return false;
         }
         if !mark.is_warm() {
             shard.table().set_mark(slot, mark.used());
         }
     }
-    Some((Place::Slot(slot), value))
+    true
 }
 
 #[inline(never)]

@@ -102,6 +102,17 @@ pub(crate) fn place_loaded<K: Hash + Eq, V, S: BuildHasher>(
     Some(terms)
 }
 
+/// [`place_loaded`] for a value that will be pinned.
+#[inline]
+pub(crate) fn place_pinned<K: Hash + Eq, V, S: BuildHasher>(
+    core: &Core<K, V, S>,
+    entry: (u64, &K),
+    value: &mut V,
+    options: InsertOptions,
+) -> Option<Terms> {
+    place_loaded(core, entry, value, options).map(|terms| Terms { is_record: true, ..terms })
+}
+
 #[inline]
 pub(crate) fn incoming<K: Hash + Eq, V, S: BuildHasher>(
     core: &Core<K, V, S>,

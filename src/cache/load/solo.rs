@@ -10,7 +10,7 @@ use crate::cache::engine::core::Core;
 use crate::cache::engine::swap;
 use crate::cache::engine::write::{self, Incoming, InsertOptions};
 use crate::cache::shard::record::Hold;
-use crate::cache::shard::storage::{Shard, Terms};
+use crate::cache::shard::storage::Shard;
 use crate::cache::shard::waits;
 
 /// A number for a load that no other has had, since a stand-in may outlive the load by far. It is
@@ -65,8 +65,7 @@ impl<'a, K: Hash + Eq + Copy, V: Clone, S: BuildHasher> SoloTicket<'a, K, V, S> 
         options: InsertOptions,
     ) -> Result<Hold<(K, V)>, V> {
         let Self { core, hash, key, id } = self;
-        let terms = write::place_loaded(core, (hash, &key), &mut value, options);
-        let terms = terms.map(|terms| Terms { is_record: true, ..terms });
+        let terms = write::place_pinned(core, (hash, &key), &mut value, options);
         let index = core.shard_of(hash);
         let mut shard = core.shards.write(index);
         let _ = ManuallyDrop::new(self);

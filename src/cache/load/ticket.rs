@@ -171,8 +171,8 @@ impl<'a, K: Hash + Eq, V: Clone, S: BuildHasher> Ticket<'a, K, V, S> {
         mut value: V,
         options: InsertOptions,
     ) -> Result<Hold<(K, V)>, V> {
-        let terms = write::place_loaded(self.core, (self.hash, self.key()), &mut value, options);
-        self.store_pinned(value, terms.map(|terms| Terms { is_record: true, ..terms }))
+        let terms = write::place_pinned(self.core, (self.hash, self.key()), &mut value, options);
+        self.store_pinned(value, terms)
     }
 
     pub(super) fn store_pinned(self, value: V, terms: Option<Terms>) -> Result<Hold<(K, V)>, V> {

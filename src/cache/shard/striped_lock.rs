@@ -23,9 +23,9 @@ use std::time::Duration;
 use crossbeam_utils::CachePadded;
 
 use super::deadlock::{Access, Wait};
-use super::stripe_set::{MOST_STRIPES, Stripes, WORD_BITS, WORDS, bit, count, members, narrow};
+use super::stripe_set::{MOST_STRIPES, OpenStripes, StripeSet};
+use crate::sync::atomic::AtomicUsize;
 use crate::sync::atomic::Ordering::{Release, SeqCst};
-use crate::sync::atomic::{AtomicU64 as Word, AtomicUsize};
 use crate::sync::{
     Backoff, ExclusivePtr, Latch, LatchWriteGuard, UnsafeCell, per_thread, real_or_model,
     take_number,
@@ -54,7 +54,7 @@ pub(crate) struct ShardLocks<T> {
 struct Guarded<T> {
     /// The stripes that may read without the latch. It gains bits under the shared latch, and is
     /// empty while a writer has access.
-    open: [Word; WORDS],
+    open: OpenStripes,
     value: UnsafeCell<T>,
     latch: Latch,
     /// The readers that are asking writers to step back. It guards no memory.
@@ -170,9 +170,9 @@ impl<T> ShardLocks<T> {
             return Err(Obstacle::NoStripe);
         }
         let announcement = Announcement(stripe);
-        match shard.word(own).load(SeqCst) & bit(own) {
-            0 => Err(Obstacle::Closed),
-            _ => Ok(ReadGuard { shard, announcement }),
+        match shard.open.contains(own) {
+            true => Ok(ReadGuard { shard, announcement }),
+            false => Err(Obstacle::Closed),
         }
     }
 
@@ -226,9 +226,7 @@ impl<T> ShardLocks<T> {
                 None => Section::queue_for(|| shard.latch.read()),
                 Some(_) => shard.urgently(|| shard.latch.try_read()),
             };
-            let own = STRIPE.with(Cell::get);
-            // Release: a later reader in this stripe takes no latch, and gets the last write from here.
-            shard.word(own).fetch_or(bit(own), Release);
+            shard.open.add(STRIPE.with(Cell::get));
             latch
         });
         // SAFETY: writers hold the latch exclusively, and wait for the read that is around this one.
@@ -313,11 +311,7 @@ impl<T> ShardLocks<T> {
     /// Whether a reader that came before the shard was closed may still be in it.
     #[inline(always)]
     fn is_being_read(&self, index: usize, closed: &Closed<'_, T>) -> bool {
-        let is_reading = |stripe: usize| self.stripes[stripe].reading.load(SeqCst) == index;
-        match narrow(&closed.reopen) {
-            Some(first) => members([first]).any(is_reading),
-            None => members(closed.reopen).any(is_reading),
-        }
+        closed.reopen.any(|stripe| self.stripes[stripe].reading.load(SeqCst) == index)
     }
 }
 
@@ -328,22 +322,8 @@ impl<T> Guarded<T> {
     }
 
     #[inline(always)]
-    fn word(&self, stripe: usize) -> &Word {
-        &self.open[stripe / WORD_BITS % WORDS]
-    }
-
-    #[inline(always)]
     fn close<'a>(&'a self, latch: LatchWriteGuard<'a>) -> Closed<'a, T> {
-        // The load is Relaxed, since the words change only under the latch.
-        let close = |word: &Word| if word.load(Relaxed) == 0 { 0 } else { word.swap(0, SeqCst) };
-        let [first, later @ ..] = &self.open;
-        let mut reopen = [0; WORDS];
-        reopen[0] = close(first);
-        if later.iter().fold(0, |any, word| any | word.load(Relaxed)) != 0 {
-            std::hint::cold_path();
-            reopen[1..].iter_mut().zip(later).for_each(|(open, word)| *open = close(word));
-        }
-        Closed { reopen, shard: self, _latch: latch }
+        Closed { reopen: self.open.take(), shard: self, _latch: latch }
     }
 
     /// Repeats `try_read` until it succeeds, with writers asked to step back meanwhile.
@@ -421,7 +401,7 @@ impl Drop for Announcement<'_> {
 struct Closed<'a, T> {
     shard: &'a Guarded<T>,
     /// Until those readers have left, it must be every stripe that the shard was open to.
-    reopen: Stripes,
+    reopen: StripeSet,
     _latch: LatchWriteGuard<'a>,
 }
 
@@ -429,12 +409,8 @@ impl<'a, T> Closed<'a, T> {
     /// The caller must have seen that no reader is left.
     #[inline(always)]
     fn into_guard(mut self, section: Section) -> WriteGuard<'a, T> {
-        // Without an instruction for it, counting bits is slow.
-        let without_lowest = |bits: u64| bits & bits.wrapping_sub(1);
-        let are_two_at_most =
-            narrow(&self.reopen).is_some_and(|first| without_lowest(without_lowest(first)) == 0);
-        if !(are_two_at_most && MOST_KEPT_OPEN >= 2) && count(self.reopen) > MOST_KEPT_OPEN {
-            self.reopen = [0; WORDS];
+        if self.reopen.has_more_than(MOST_KEPT_OPEN) {
+            self.reopen = StripeSet::default();
         }
         WriteGuard { value: self.shard.value.get_mut(), _closed: self, _section: section }
     }
@@ -443,12 +419,7 @@ impl<'a, T> Closed<'a, T> {
 impl<T> Drop for Closed<'_, T> {
     #[inline(always)]
     fn drop(&mut self) {
-        // Release: our writes come before the reads of a reader that sees the shard open.
-        let reopen = |(word, stripes): (&Word, u64)| word.store(stripes, Release);
-        match narrow(&self.reopen) {
-            Some(first) => reopen((&self.shard.open[0], first)),
-            None => self.shard.open.iter().zip(self.reopen).for_each(reopen),
-        }
+        self.shard.open.restore(&self.reopen);
     }
 }
 
@@ -488,7 +459,8 @@ mod tests {
             locks.read(0, Tally::Uncounted, |_| Some(()));
         }
         let shard = &locks.shards[0];
-        let checked = members(shard.close(shard.latch.write()).reopen).collect();
+        let mut checked = Vec::new();
+        shard.close(shard.latch.write()).reopen.any(|stripe| (checked.push(stripe), false).1);
         drop(locks.write(0));
         checked
     }

@@ -112,7 +112,11 @@ impl Cursor {
 
     fn peek(&self, index: u64) -> Option<Bytes> {
         (self.call.mode != CacheMode::Bypass).then_some(())?;
-        self.call.pages().blocks.peek_with(&PageRef(&self.object, index), |page| page.bytes.clone())
+        self.call
+            .pages()
+            .blocks
+            .internals()
+            .peek_with(&PageRef(&self.object, index), |page| page.bytes.clone())
     }
 
     pub(super) async fn next(&mut self) -> Result<Option<Piece>> {

@@ -43,7 +43,7 @@ impl Listing {
         let note = if is_use {
             pages.0.blocks.read(&key, note)
         } else {
-            pages.0.blocks.peek_with(&key, note)
+            pages.0.blocks.internals().peek_with(&key, note)
         };
         (note?? as Arc<dyn Any + Send + Sync>).downcast().ok()
     }

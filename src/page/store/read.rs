@@ -107,7 +107,10 @@ pub(super) async fn open(call: &Arc<Call>, options: &GetOptions) -> Result<Curso
     if call.mode == CacheMode::Use && !call.stores {
         let pages = call.pages();
         let bytes = pages.block_size.min(listing.meta.size);
-        pages.blocks.forgo(&PageRef(&listing.object, range.start / pages.block_size), bytes);
+        pages
+            .blocks
+            .internals()
+            .forgo(&PageRef(&listing.object, range.start / pages.block_size), bytes);
     }
     let mut cursor = Cursor::new(Arc::clone(call), listing, range, is_whole);
     cursor.source = Some(source);

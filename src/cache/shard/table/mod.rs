@@ -6,12 +6,13 @@
 //! forces a rehash: each group instead counts the entries that were pushed past it.
 #![allow(unsafe_code)]
 
+mod prefetch;
+
 use std::mem::MaybeUninit;
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::group::{Group, LANES, Lanes, VACANT};
 use super::record::Anchor;
-use crate::memory::{LINE, prefetch, prefetch_block, preload};
 use crate::policy::{Disposal, Mark, Slot};
 
 /// The number of positions, which order the entries alike in tables of every size.
@@ -196,67 +197,10 @@ impl<T> Table<T> {
         self.spills.get(index).is_some_and(|spills| spills[probe.spill_class()] > 0)
     }
 
-    #[inline(always)]
-    fn prefetch_records(&self, index: usize) {
-        let row = self.records.as_ptr().wrapping_add(index * LANES);
-        [0, LANES / 2].into_iter().for_each(|lane| prefetch(row.wrapping_add(lane)));
-    }
-
-    #[inline(always)]
-    fn prefetch_row(&self, index: usize, probe: Probe) {
-        if Self::BOXED {
-            return;
-        }
-        let row = self.rows.as_ptr().wrapping_add(index).cast::<u8>();
-        let (first, lines) = match size_of::<Row<T>>() / LINE {
-            lines @ ..=4 => (0, lines),
-            _ => (probe.lane() * size_of::<T>(), 3),
-        };
-        (0..lines).for_each(|line| prefetch(row.wrapping_add(first + line * LINE)));
-    }
-
     /// Where an entry of `hash` is, or would be, if that slot was free.
     #[inline]
     pub(crate) fn preferred_slot(&self, hash: u64) -> Slot {
         preferred_slot(hash, self.groups())
-    }
-
-    #[inline(always)]
-    pub(crate) fn prefetch_slot(&self, slot: Slot) {
-        let (index, lane) = split(slot);
-        prefetch(self.groups.as_ptr().wrapping_add(index));
-        match self.records.get(slot as usize) {
-            Some(record) => prefetch(record),
-            None => prefetch(self.rows.as_ptr().wrapping_add(index).cast::<T>().wrapping_add(lane)),
-        }
-    }
-
-    /// Starts to fetch all the entries of a group, which need not exist.
-    #[inline]
-    pub(crate) fn prefetch_group(&self, index: usize) {
-        if let Some(row) = self.rows.get(index).filter(|_| size_of::<T>() > 0) {
-            prefetch_block(row.as_ptr().cast(), size_of::<Row<T>>());
-        }
-    }
-
-    pub(crate) fn preload_marks(&self) {
-        preload(&self.groups);
-    }
-
-    /// An address in one of the table's allocations, if it has any.
-    pub(crate) fn address(&self) -> *const u8 {
-        self.groups.as_ptr().cast()
-    }
-
-    /// Those of the groups and of the rows.
-    pub(crate) fn addresses(&self) -> (usize, usize) {
-        (self.groups.as_ptr().addr(), self.rows.as_ptr().addr())
-    }
-
-    /// How far into the rows `slot` lies.
-    #[inline]
-    pub(crate) fn offset_of(slot: usize) -> usize {
-        (slot / LANES).wrapping_mul(size_of::<Row<T>>()).wrapping_add(slot % LANES * size_of::<T>())
     }
 
     #[inline(always)]
@@ -518,10 +462,14 @@ impl<T> Table<T> {
         disposal: impl Disposal,
     ) -> Vec<Slot> {
         let mut hashes = Vec::with_capacity(self.len);
-        self.slots().for_each(|slot| hashes.push(hash(self.get(slot))));
+        for index in 0..self.groups() {
+            self.prefetch_ahead_of(index);
+            self.slots_in(index).for_each(|slot| hashes.push(hash(self.get(slot))));
+        }
         let mut old = std::mem::replace(self, Self::new(groups, has_records));
         let (mut moved, mut hashes) = (vec![Slot::MAX; old.groups() * LANES], hashes.into_iter());
         for index in 0..old.groups() {
+            old.prefetch_ahead_of(index);
             for (slot, hash) in old.slots_in(index).zip(&mut hashes) {
                 // A box stays where it is, which may be in the cache's own pages.
                 let new_slot = match Self::BOXED {

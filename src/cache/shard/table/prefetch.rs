@@ -1,0 +1,67 @@
+//! Fetching parts of a table ahead of need.
+
+use super::{LANES, Probe, Row, Table, split};
+use crate::memory::{LINE, prefetch, prefetch_block, preload};
+use crate::policy::Slot;
+
+/// The processor's own prefetching stops at the end of each page.
+const GROUPS_AHEAD: usize = 6;
+
+impl<T> Table<T> {
+    #[inline(always)]
+    pub(super) fn prefetch_records(&self, index: usize) {
+        let row = self.records.as_ptr().wrapping_add(index * LANES);
+        [0, LANES / 2].into_iter().for_each(|lane| prefetch(row.wrapping_add(lane)));
+    }
+
+    #[inline(always)]
+    pub(super) fn prefetch_row(&self, index: usize, probe: Probe) {
+        if Self::BOXED {
+            return;
+        }
+        let row = self.rows.as_ptr().wrapping_add(index).cast::<u8>();
+        let (first, lines) = match size_of::<Row<T>>() / LINE {
+            lines @ ..=4 => (0, lines),
+            _ => (probe.lane() * size_of::<T>(), 3),
+        };
+        (0..lines).for_each(|line| prefetch(row.wrapping_add(first + line * LINE)));
+    }
+
+    #[inline(always)]
+    pub(crate) fn prefetch_slot(&self, slot: Slot) {
+        let (index, lane) = split(slot);
+        prefetch(self.groups.as_ptr().wrapping_add(index));
+        match self.records.get(slot as usize) {
+            Some(record) => prefetch(record),
+            None => prefetch(self.rows.as_ptr().wrapping_add(index).cast::<T>().wrapping_add(lane)),
+        }
+    }
+
+    /// Starts to fetch the entries that a walk which is at group `index` will soon reach.
+    #[inline]
+    pub(crate) fn prefetch_ahead_of(&self, index: usize) {
+        if let Some(row) = self.rows.get(index + GROUPS_AHEAD).filter(|_| size_of::<T>() > 0) {
+            prefetch_block(row.as_ptr().cast(), size_of::<Row<T>>());
+        }
+    }
+
+    pub(crate) fn preload_marks(&self) {
+        preload(&self.groups);
+    }
+
+    /// An address in one of the table's allocations, if it has any.
+    pub(crate) fn address(&self) -> *const u8 {
+        self.groups.as_ptr().cast()
+    }
+
+    /// Those of the groups and of the rows.
+    pub(crate) fn addresses(&self) -> (usize, usize) {
+        (self.groups.as_ptr().addr(), self.rows.as_ptr().addr())
+    }
+
+    /// How far into the rows `slot` lies.
+    #[inline]
+    pub(crate) fn offset_of(slot: usize) -> usize {
+        (slot / LANES).wrapping_mul(size_of::<Row<T>>()).wrapping_add(slot % LANES * size_of::<T>())
+    }
+}
