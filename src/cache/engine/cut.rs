@@ -7,7 +7,7 @@
 
 use std::hash::{BuildHasher, Hash};
 use std::ops::Range;
-use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use super::core::Core;
 use super::departures::Departures;
@@ -28,21 +28,57 @@ const SHALLOWEST: f64 = 1.0 / 8.0;
 /// The part that a large cut takes. Deeper is faster, but evicts warmer entries.
 const DEEPEST: f64 = 0.7;
 /// A cut goes this many times as deep into its zones as it would into the whole cache.
-const CONCENTRATION: f64 = 18.0;
+const CONCENTRATION: f64 = 36.0;
+/// A cut that is rounded up grows by this part at most.
+const MOST_ROUNDING: u64 = 4;
+/// It stays this far below [`DEEPEST`], so that inserts before it begins do not add a zone to it.
+const ROUNDING_MARGIN: f64 = 0.02;
 /// A zone is evacuated once this part of it is free. Until then, the next cut goes on with it.
 const READY_TO_EVACUATE: usize = 10;
 /// With less than this part of the cache in zones, evictions free whole pages by themselves.
 const LEAST_PLACED: u64 = 8;
 /// A shard that gives more than this part of its entries has them picked all at once.
 const WORTH_FORESEEING: usize = 16;
+/// It may then end up above its goal by this part.
+const INSERTED_MEANWHILE: u64 = 32;
 /// Groups of a table whose victims go in one hold of its lock.
 const GROUP_BATCH: usize = real_or_model(16, 1);
-/// How far ahead the victims' neighbours in the policy's queues are.
+/// How many groups ahead the victims' neighbours in the policy's queues are fetched.
 const LINKS_AHEAD: usize = 2;
 const CAUSE: RemovalCause = RemovalCause::MemoryPressure;
 
 /// One zone's shards, and the bytes that they hold or should be left with.
 type Quota = (Range<usize>, u64);
+
+/// What a shard counts for. One that is large for one huge entry must not be cut until that goes.
+fn counted<K, V, S>(core: &Core<K, V, S>) -> impl Fn(Cost) -> u64 + Sync + use<K, V, S> {
+    let mean_entry = core.budget.used(Unit::Bytes) / core.budget.entries_in_tables().max(1);
+    move |size| size.bytes.min(size.entries * (mean_entry + mean_entry / 4))
+}
+
+/// What each zone counts for, unless they hold too little to be worth cutting by.
+fn zone_sizes<K, V, S>(core: &Core<K, V, S>, placement: &Placement) -> Option<Vec<Quota>> {
+    let (zones, counted) = (&placement.zones, counted(core));
+    let size = |shards: Range<usize>| shards.map(|index| counted(core.size_hint(index))).sum();
+    (zones.resident() >= core.budget.used(Unit::Bytes) / LEAST_PLACED)
+        .then(|| zones.groups().map(|shards| (shards.clone(), size(shards))).collect())
+}
+
+/// A cut of `bytes` or a little more, which goes as deep as it may into the zones that it needs.
+/// Moving what is left in a zone is much of a cut's cost.
+pub(crate) fn round_up<K, V, S>(core: &Core<K, V, S>, placement: &Placement, bytes: u64) -> u64 {
+    zone_sizes(core, placement).map_or(bytes, |sizes| rounded(sizes, bytes))
+}
+
+fn rounded(mut sizes: Vec<Quota>, bytes: u64) -> u64 {
+    sizes.sort_by_key(|(_, size)| std::cmp::Reverse(*size));
+    let mut deepest_cuts = sizes.iter().scan(0, |held, (_, size)| {
+        *held += size;
+        Some((*held as f64 * (DEEPEST - ROUNDING_MARGIN)) as u64)
+    });
+    let most = bytes.saturating_add(bytes / MOST_ROUNDING);
+    deepest_cuts.find(|&cut| cut >= bytes).map_or(bytes, |cut| cut.min(most))
+}
 
 /// Evicts about what is over the capacity, and returns its pages.
 pub(crate) fn cut_by_zones<K: Hash + Send + Sync, V: Send + Sync, S: BuildHasher + Sync>(
@@ -50,22 +86,16 @@ pub(crate) fn cut_by_zones<K: Hash + Send + Sync, V: Send + Sync, S: BuildHasher
     placement: &Placement,
 ) {
     let over = core.budget.room(Unit::Bytes).min(0).unsigned_abs();
-    if over == 0 || placement.zones.resident() < core.budget.used(Unit::Bytes) / LEAST_PLACED {
-        return;
-    }
-    // A shard that is large for one huge entry must not be cut until that entry goes.
-    let mean_entry = core.budget.used(Unit::Bytes) / core.budget.entries_in_tables().max(1);
-    let counted = |size: Cost| size.bytes.min(size.entries * (mean_entry + mean_entry / 4));
-    let size = |shards: Range<usize>| shards.map(|index| counted(core.size_hint(index))).sum();
-    let sizes = placement.zones.groups().map(|shards| (shards.clone(), size(shards))).collect();
+    let Some(sizes) = (over > 0).then(|| zone_sizes(core, placement)).flatten() else { return };
+    let counted = counted(core);
     let threads = 1 + helpers::available();
     let quotas = plan(sizes, over, placement.open_cut.load(Relaxed), threads);
     helpers::share(&quotas, threads, |(shards, left)| {
-        let held = size(shards.clone()).max(1);
+        let held = shards.clone().map(|index| counted(core.size_hint(index))).sum::<u64>().max(1);
         for index in shards.clone() {
             let size = core.size_hint(index);
             let share = u128::from(*left) * u128::from(counted(size)) / u128::from(held);
-            cut_shard(core, index, share as u64 + size.bytes - counted(size));
+            cut_shard(core, placement, index, share as u64 + size.bytes - counted(size));
         }
         let is_ready = placement.zones.occupancy(shards.clone()).is_free_by(READY_TO_EVACUATE);
         placement.open_cut.store(if is_ready { usize::MAX } else { shards.start }, Relaxed);
@@ -75,16 +105,38 @@ pub(crate) fn cut_by_zones<K: Hash + Send + Sync, V: Send + Sync, S: BuildHasher
     });
 }
 
-/// Evicts until the shard costs `goal` bytes.
-fn cut_shard<K: Hash, V, S: BuildHasher>(core: &Core<K, V, S>, index: usize, goal: u64) {
-    let mut cut =
-        ShardCut { core, index, goal, gone: core.departures(), scout: Scout::new(Errand::Drop) };
+/// Evicts until the shard costs about `goal` bytes.
+fn cut_shard<K: Hash, V, S: BuildHasher>(
+    core: &Core<K, V, S>,
+    placement: &Placement,
+    index: usize,
+    goal: u64,
+) {
+    let (gone, scout) = (core.departures(), Scout::new(Errand::Drop));
+    let mut cut = ShardCut { core, placement, index, goal, gone, scout };
     cut.evict_in_table_order();
     cut.evict_the_rest();
 }
 
+/// Keeps other threads from shrinking a table, which would move the victims that were picked.
+struct SlotsStay<'a>(&'a AtomicBool);
+
+impl<'a> SlotsStay<'a> {
+    fn in_shard(is_being_cut: &'a AtomicBool) -> Self {
+        is_being_cut.store(true, Relaxed);
+        Self(is_being_cut)
+    }
+}
+
+impl Drop for SlotsStay<'_> {
+    fn drop(&mut self) {
+        self.0.store(false, Relaxed);
+    }
+}
+
 struct ShardCut<'a, K, V, S> {
     core: &'a Core<K, V, S>,
+    placement: &'a Placement,
     index: usize,
     goal: u64,
     gone: Departures<'a, K, V>,
@@ -94,6 +146,7 @@ struct ShardCut<'a, K, V, S> {
 impl<K: Hash, V, S: BuildHasher> ShardCut<'_, K, V, S> {
     /// Picks the victims of a deep cut all at once, since the policy's order leaps about in memory.
     fn evict_in_table_order(&mut self) {
+        let _slots_stay = SlotsStay::in_shard(&self.placement.being_cut[self.index]);
         let victims = self.core.inspect(self.index, |shard| {
             let count = shard.entries_over(self.goal);
             (count > shard.len() / WORTH_FORESEEING).then(|| shard.foresee_victims(count))
@@ -101,7 +154,7 @@ impl<K: Hash, V, S: BuildHasher> ShardCut<'_, K, V, S> {
         let Some(victims) = victims else { return };
         for (first, batch) in (0..).step_by(GROUP_BATCH).zip(victims.chunks(GROUP_BATCH)) {
             let mut shard = LockedShard::new(self.core, self.index);
-            // A rebuild gives the slots to other entries.
+            // A table that has grown or been cleared has given the slots to other entries.
             let is_rebuilt = shard.storage.layout().groups != victims.len();
             if is_rebuilt || shard.storage.cost_with(shard.storage.len()) <= self.goal {
                 break;
@@ -117,6 +170,9 @@ impl<K: Hash, V, S: BuildHasher> ShardCut<'_, K, V, S> {
             }
             self.end_batch(shard);
         }
+        // What was inserted meanwhile took its room from other shards. Making up for it would mean
+        // long sweeps over the warm entries that are left.
+        self.goal += self.goal / INSERTED_MEANWHILE;
     }
 
     fn evict_the_rest(&mut self) {
@@ -191,6 +247,13 @@ mod tests {
         assert_eq!(left(&sizes, 1050, NONE, 1), [(1, 550), (0, 500)]);
         assert_eq!(left(&sizes, 3600, NONE, 1), [(1, 110), (0, 100), (2, 100), (3, 90)]);
         assert!(left(&sizes, 9000, NONE, 1).iter().all(|&(_, left)| left == 0));
+    }
+
+    #[test]
+    fn a_cut_is_rounded_up_to_whole_zones_by_a_quarter_at_most() {
+        let round = |bytes| rounded((0..4).map(|zone| (zone..zone + 1, 1000)).collect(), bytes);
+        assert_eq!([0, 100, 600, 1200, 1400, 3000].map(round), [0, 125, 679, 1359, 1750, 3000]);
+        assert_eq!(left(&[1000; 4], round(1200), NONE, 2).len(), 2);
     }
 
     #[test]

@@ -1,7 +1,6 @@
 //! Closing the holes that evictions leave, so that whole pages come free.
 
 use std::ops::Range;
-use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::core::Core;
@@ -10,7 +9,6 @@ use super::placement;
 use super::placement::{LARGEST_MOVED_ENTRY, Placement};
 use crate::allocator::report_progress;
 use crate::cache::shard::cost::Unit;
-use crate::governor::OwnPages;
 use crate::heap::{Compactor, Errand, Purpose, Scout};
 use crate::memory::jemalloc;
 use crate::sync::Section;
@@ -133,33 +131,25 @@ fn evacuate<K, V, S>(
     }
 }
 
-impl<K, V, S> OwnPages for Core<K, V, S> {
-    fn evacuate(&self, goal: u64) -> u64 {
-        let Some(placement) = &self.placement else { return 0 };
-        let zones = &placement.zones;
-        let mut groups: Vec<_> = zones.groups().map(|g| (zones.occupancy(g.clone()), g)).collect();
-        groups.retain(|(occupancy, _)| occupancy.is_free_by(WORTH_EVACUATING));
-        groups.sort_by_key(|(occupancy, _)| std::cmp::Reverse(occupancy.free));
-        let (mut returned, resident) = (0, zones.resident());
-        for (before, shards) in groups {
-            // After a split, values move to new pages before their old ones come free. No gate holds
-            // the governor, so it must read the memory again before it goes on.
-            if returned >= goal || zones.resident() > resident + goal.max(LEAST_GROWTH) {
-                break;
-            }
-            evacuate_zone(self, placement, shards.clone());
-            returned += before.free.saturating_sub(zones.occupancy(shards).free) as u64;
+/// Closes holes until about `goal` bytes have gone back to the kernel, and returns how many did.
+pub(crate) fn evacuate_emptiest<K, V, S>(
+    core: &Core<K, V, S>,
+    placement: &Placement,
+    goal: u64,
+) -> u64 {
+    let zones = &placement.zones;
+    let mut groups: Vec<_> = zones.groups().map(|g| (zones.occupancy(g.clone()), g)).collect();
+    groups.retain(|(occupancy, _)| occupancy.is_free_by(WORTH_EVACUATING));
+    groups.sort_by_key(|(occupancy, _)| std::cmp::Reverse(occupancy.free));
+    let (mut returned, resident) = (0, zones.resident());
+    for (before, shards) in groups {
+        // After a split, values move to new pages before their old ones come free. No gate holds
+        // the governor, so it must read the memory again before it goes on.
+        if returned >= goal || zones.resident() > resident + goal.max(LEAST_GROWTH) {
+            break;
         }
-        returned
+        evacuate_zone(core, placement, shards.clone());
+        returned += before.free.saturating_sub(zones.occupancy(shards).free) as u64;
     }
-
-    fn bytes_cut(&self) -> Option<u64> {
-        Some(self.bytes_cut.load(Relaxed))
-    }
-
-    fn list_immovable(&self, names: &mut Vec<Arc<str>>) {
-        if placement::is_immovable(self) {
-            names.push(Arc::from(&*self.name));
-        }
-    }
+    returned
 }

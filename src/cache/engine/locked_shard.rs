@@ -280,6 +280,9 @@ impl<K: Hash, V, S: BuildHasher> LockedShard<'_, K, V, S> {
     /// in its own arena would come on top of all the old ones.
     #[cold]
     fn shrink_table(&mut self) {
+        if self.core.placement.as_ref().is_some_and(|own| own.being_cut[self.index].load(Relaxed)) {
+            return;
+        }
         let layout = self.storage.layout().sized_for(self.storage.len() + 1);
         if is_governor() {
             let table = self.storage.table();

@@ -28,6 +28,8 @@ pub(crate) struct Placement {
     pub(crate) unsearched_shards: AtomicUsize,
     /// The first shard of a zone that a cut has begun on, and left too full to evacuate.
     pub(crate) open_cut: AtomicUsize,
+    /// The shards whose tables should not shrink just now. It is a hint.
+    pub(crate) being_cut: Box<[AtomicBool]>,
     /// Picks the zone that is next to have its free pages released.
     pub(crate) trims: AtomicUsize,
     /// The bytes of small entries that did not know how to move, counted until they are notable.
@@ -41,6 +43,7 @@ impl Placement {
             has_strays: AtomicBool::new(false),
             unsearched_shards: AtomicUsize::new(0),
             open_cut: AtomicUsize::new(usize::MAX),
+            being_cut: (0..shards).map(|_| false.into()).collect(),
             trims: AtomicUsize::new(0),
             immovable: AtomicU64::new(0),
         }

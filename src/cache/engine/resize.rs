@@ -2,6 +2,7 @@
 
 use std::convert::Infallible;
 use std::hash::{BuildHasher, Hash};
+use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::budget::Bounds;
@@ -11,6 +12,7 @@ use super::departures::Departures;
 use super::evacuation;
 use super::expiry;
 use super::locked_shard::LockedShard;
+use super::placement;
 use super::strays;
 use crate::allocator::{is_governor, report_progress};
 use crate::cache::shard::cost::{Cost, Unit};
@@ -159,5 +161,26 @@ where
 
     fn own_pages(&self) -> Option<&dyn OwnPages> {
         Some(self)
+    }
+}
+
+impl<K, V, S> OwnPages for Core<K, V, S> {
+    fn evacuate(&self, goal: u64) -> u64 {
+        let evacuate = |placement| evacuation::evacuate_emptiest(self, placement, goal);
+        self.placement.as_ref().map_or(0, evacuate)
+    }
+
+    fn round_up_cut(&self, bytes: u64) -> u64 {
+        self.placement.as_ref().map_or(bytes, |placement| cut::round_up(self, placement, bytes))
+    }
+
+    fn bytes_cut(&self) -> Option<u64> {
+        Some(self.bytes_cut.load(Relaxed))
+    }
+
+    fn list_immovable(&self, names: &mut Vec<Arc<str>>) {
+        if placement::is_immovable(self) {
+            names.push(Arc::from(&*self.name));
+        }
     }
 }

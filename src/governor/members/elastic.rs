@@ -107,6 +107,11 @@ pub trait OwnPages {
     /// Closes holes until about `goal` bytes have gone back to the kernel, and returns how many did.
     fn evacuate(&self, goal: u64) -> u64;
 
+    /// A cut of `bytes` or a little more, whichever costs least for each byte.
+    fn round_up_cut(&self, bytes: u64) -> u64 {
+        bytes
+    }
+
     /// The bytes that [`Elastic::resize`] has freed so far. The usage cannot tell, since other
     /// threads insert and evict meanwhile.
     fn bytes_cut(&self) -> Option<u64>;

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
+use super::elastic::Elastic;
 use super::interest::is_usable_factor;
 use super::needs::{Needs, total};
 use super::resizing::{self, Pace, Position, Step};
@@ -164,12 +165,23 @@ impl<'a> Survey<'a> {
         }));
         let mut resized = Resized::default();
         for Step { cache, capacity, goal } in resizing::plan(&positions, shares, pace) {
-            let eviction = self.resize_one(&self.seats[cache], capacity, source);
+            let seat = &self.seats[cache];
+            let capacity =
+                if capacity > goal { self.deepen(seat, capacity).max(goal) } else { goal };
+            let eviction = self.resize_one(seat, capacity, source);
             let has_moved = eviction.is_some() || capacity < positions[cache].capacity;
             resized.unfinished |= capacity > goal && has_moved;
             resized.evictions.extend(eviction);
         }
         resized
+    }
+
+    /// A step to `capacity`, taken as much further as suits the cache.
+    fn deepen(&self, seat: &Seat, capacity: u64) -> u64 {
+        let cut = seat.reported.usage.saturating_sub(capacity);
+        let round = |cache: &dyn Elastic| Some(cache.own_pages()?.round_up_cut(cut));
+        let rounded = self.roster.call(&seat.member, round).flatten().unwrap_or(cut);
+        capacity.saturating_sub(rounded.saturating_sub(cut))
     }
 
     fn resize_one(
