@@ -8,6 +8,17 @@ pub(crate) fn physical_memory() -> Option<u64> {
     u64::try_from(pages).ok()?.checked_mul(u64::try_from(size).ok()?)
 }
 
+/// The bytes of the pages that the process has faulted in so far, without reading a disk. A huge
+/// page counts as a small one.
+pub(super) fn faulted_bytes() -> Option<u64> {
+    // SAFETY: zeroes are a valid `rusage`, and the call writes only that structure.
+    let usage = unsafe {
+        let mut usage: libc::rusage = std::mem::zeroed();
+        (libc::getrusage(libc::RUSAGE_SELF, &mut usage) == 0).then_some(usage)?
+    };
+    u64::try_from(usage.ru_minflt).ok()?.checked_mul(super::mapping::page_size() as u64)
+}
+
 /// Asks the system allocator to return its free pages, where it has a way to.
 pub(super) fn trim_heap() {
     #[cfg(all(target_os = "linux", target_env = "gnu"))]

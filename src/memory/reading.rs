@@ -54,6 +54,8 @@ pub struct Reading {
     pub fallbacks: Vec<String>,
     /// The snapshot shows these.
     pub(crate) warnings: Vec<crate::Warning>,
+    /// The bytes of all the pages that the process has faulted in so far.
+    pub(crate) faulted: Option<u64>,
 }
 
 impl Reading {
@@ -67,6 +69,7 @@ impl Reading {
             heap: None,
             fallbacks: Vec::new(),
             warnings: Vec::new(),
+            faulted: None,
         }
     }
 

@@ -41,6 +41,7 @@ impl SystemMemory {
         let (kernel, last) = &mut *self.state.lock().unwrap_or_else(PoisonError::into_inner);
         let mut reading = self.read_memory(kernel, last, own_pages);
         kernel.limit_addresses(&mut reading, jemalloc::retained_bytes);
+        reading.faulted = libc_calls::faulted_bytes();
         reading
     }
 

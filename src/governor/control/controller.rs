@@ -36,6 +36,8 @@ const STANDING_TOLERANCE: Bytes = 4;
 const ORPHANS_PER_TICK: usize = 32;
 /// The caches are asked for their warnings in one tick of this many.
 const TICKS_PER_INQUIRY: u64 = 8;
+/// About how long a thread that has been let go can take to use up the room that was made for it.
+const BURST_LINGERS: Duration = Duration::from_millis(250);
 
 pub(crate) struct Controller {
     shared: Arc<Shared>,
@@ -53,6 +55,8 @@ pub(crate) struct Controller {
     unpurged: Bytes,
     /// The last purges of this tick that seemed to return nothing.
     futile_purges: u32,
+    /// Until then, the burst that last made a thread wait is taken to go on.
+    burst_until: Duration,
     /// As of the last inquiry.
     warnings_of_caches: Vec<Warning>,
     warnings: Warnings,
@@ -98,6 +102,7 @@ impl Controller {
             evicted: 0,
             unpurged: 0,
             futile_purges: 0,
+            burst_until: Duration::ZERO,
             warnings_of_caches: Vec::new(),
             warnings: Warnings::default(),
             short_since: None,
@@ -226,12 +231,16 @@ impl Controller {
         let reading = self.settings.read();
         survey.confirm();
         let now = self.settings.clock.now();
+        if held > 0 {
+            self.burst_until = now.saturating_add(BURST_LINGERS);
+        }
         let lines = Lines::new(reading.limit, self.settings.free_ratio);
         let last = std::mem::take(&mut self.last);
         self.calibrate(survey, &last.evictions, &reading, lines);
 
         let cached = signed(survey.cached());
         let evicted = signed(total(last.evictions.iter().map(|eviction| eviction.real)));
+        let off_heap = || last.evictions.iter().filter(|eviction| eviction.is_off_heap);
         let seen = Observation {
             now,
             lines,
@@ -240,12 +249,12 @@ impl Controller {
             evicted,
             purging,
             heap_is_current: last.evictions.iter().all(|eviction| eviction.measured.is_some()),
-            is_off_heap: last.evictions.iter().any(|eviction| eviction.is_off_heap),
+            off_heap: signed(total(off_heap().map(|eviction| eviction.real))),
             held,
             gate_was_shut: last.shut_gate,
         };
         let mut estimate = self.estimator.observe(&seen);
-        for eviction in last.evictions.iter().filter(|eviction| eviction.is_off_heap) {
+        for eviction in off_heap() {
             eviction.member.returns.lock().record(
                 signed(eviction.real),
                 estimate.foreign_fall,
@@ -322,7 +331,8 @@ impl Controller {
         );
         let source = &*self.settings.source;
         let measuring = source.freed_by_this_thread().is_some().then_some(source);
-        let resized = survey.resize(shares, decision.pace(), measuring);
+        let resized =
+            survey.resize(shares, decision.pace(decision.now < self.burst_until), measuring);
         let evicted = signed(total(resized.evictions.iter().map(|eviction| eviction.real)));
         let evicting = !resized.evictions.is_empty() || resized.unfinished;
         self.last.evictions = resized.evictions;

@@ -54,10 +54,10 @@ impl Decision {
         self.room() - self.estimate.purgeable
     }
 
-    pub(crate) fn pace(&self) -> Pace {
+    pub(crate) fn pace(&self, is_burst: bool) -> Pace {
         let [slice, awaited, noise] =
             [self.lines.slice(), -self.room(), self.lines.noise()].map(unsigned);
-        Pace { slice, awaited, noise }
+        Pace { slice, awaited, is_burst, noise }
     }
 
     pub(crate) fn is_room_short(&self) -> bool {

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use super::history::History;
 use super::law::{Bytes, Demand, Lines, signed};
-use super::untouched::Untouched;
+use super::untouched::{Sample, Untouched};
 use crate::memory::Reading;
 
 /// Readings may take this many ticks to show an eviction.
@@ -28,8 +28,8 @@ pub(crate) struct Observation<'a> {
     pub(crate) purging: Bytes,
     /// The allocator itself counted the eviction, so its figures do not lag.
     pub(crate) heap_is_current: bool,
-    /// The allocator saw none of an eviction, though it could have.
-    pub(crate) is_off_heap: bool,
+    /// The part of `evicted` that the allocator did not see, though it could have.
+    pub(crate) off_heap: Bytes,
     /// What threads at the gate have allocated, and will touch once they pass.
     pub(crate) held: Bytes,
     /// The last round left the gate with no credit.
@@ -75,6 +75,9 @@ struct Last {
     cached: Bytes,
     /// What was live beyond the heap's allocations.
     foreign: Bytes,
+    faulted: Option<u64>,
+    /// A purge was returning the pages of an eviction from outside the heap.
+    was_trimming: bool,
 }
 
 impl Estimator {
@@ -107,17 +110,24 @@ impl Estimator {
         let fall = self.last.map_or(0, |last| last.live - live);
         let heap_fall = self.last.map_or(0, |last| last.live - last.foreign - allocated);
         self.track_unseen(seen, fall, heap_fall);
-        self.last = Some(Last { live, cached: seen.cached, foreign: live - allocated });
+        // Pages that are returned from outside the heap hide as many that were touched within it.
+        let is_trimming = seen.off_heap > 0 || self.last.is_some_and(|last| last.was_trimming);
+        let faulted = seen.reading.faulted;
+        let touched = (self.last.filter(|_| is_trimming))
+            .and_then(|last| Some(signed(faulted?.saturating_sub(last.faulted?))));
+        let (foreign, was_trimming) = (live - allocated, is_trimming && seen.purging > 0);
+        self.last = Some(Last { live, cached: seen.cached, foreign, faulted, was_trimming });
         self.stuck = self.stuck.min(fragmented);
         let untouched_before = self.untouched.total();
+        // Such an eviction lowers `cached` alone, which must not pass for an allocation.
+        self.untouched.shift(seen.off_heap);
 
         let untouched = match seen.reading.heap {
             Some(_) => self.untouched.record(
                 seen.now,
                 seen.gate_was_shut || seen.held > seen.lines.noise(),
                 seen.lines.noise(),
-                allocated - seen.cached,
-                live - seen.cached,
+                Sample { allocated: allocated - seen.cached, live: live - seen.cached, touched },
             ),
             None => 0,
         };
@@ -149,7 +159,7 @@ impl Estimator {
             self.unseen -= (fall - seen.evicted).max(0);
         }
         if seen.evicted > 0 {
-            self.leaves_holes = seen.is_off_heap;
+            self.leaves_holes = seen.off_heap > 0;
         }
         if seen.reading.heap.is_none() || self.leaves_holes {
             // With no statistics, these are holes in the heap, which last until they are refilled.
@@ -193,6 +203,22 @@ impl Estimator {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::memory::HeapStats;
+
+    fn observation(reading: &Reading, cached: Bytes) -> Observation<'_> {
+        Observation {
+            now: Duration::ZERO,
+            lines: Lines::new(reading.limit, 0.15),
+            reading,
+            cached,
+            evicted: 0,
+            purging: 0,
+            heap_is_current: false,
+            off_heap: 0,
+            held: 0,
+            gate_was_shut: false,
+        }
+    }
 
     /// What is not cache, after each of these ticks of a charge, the cached bytes and an eviction.
     fn demands(ticks: &[(u64, Bytes, Bytes)]) -> Vec<Bytes> {
@@ -201,19 +227,7 @@ mod tests {
             let mut reading = Reading::new(100_000, charged);
             reading.heap = Some(Default::default());
             estimator.begin_tick();
-            let seen = Observation {
-                now: Duration::ZERO,
-                lines: Lines::new(reading.limit, 0.15),
-                reading: &reading,
-                cached,
-                evicted,
-                purging: 0,
-                heap_is_current: false,
-                is_off_heap: false,
-                held: 0,
-                gate_was_shut: false,
-            };
-            estimator.observe(&seen).other
+            estimator.observe(&Observation { evicted, ..observation(&reading, cached) }).other
         };
         ticks.iter().map(tick).collect()
     }
@@ -227,5 +241,32 @@ mod tests {
         assert_eq!(demands(&never)[6..], [1000, 2000], "never shown, so the program has grown");
         let huge = [(90_000, 80_000, 0), (90_000, 70_000, 10_000)];
         assert_eq!(demands(&huge), [10_000, 14_600], "no more is excused than is safe");
+    }
+
+    /// What is untouched after each of these rounds. In each, a cache outside the heap gives 1000
+    /// bytes, and some are returned, allocated and touched.
+    fn untouched_beside_a_c_cache(rounds: &[[u64; 3]]) -> Vec<Bytes> {
+        let mut estimator = Estimator::new(Duration::ZERO);
+        let (mut charged, mut cached, mut allocated, mut faulted) = (80_000, 80_000, 0, 0);
+        let round = |&[returned, newly_allocated, touched]: &[u64; 3]| {
+            (charged, cached) = (charged + touched - returned, cached - 1000);
+            (allocated, faulted) = (allocated + newly_allocated, faulted + touched);
+            let mut reading =
+                Reading::new(100_000, charged).with_heap(HeapStats::new(allocated, 0, 0));
+            reading.faulted = Some(faulted);
+            let seen =
+                Observation { evicted: 1000, off_heap: 1000, ..observation(&reading, cached) };
+            estimator.observe(&seen).untouched
+        };
+        [[0; 3]].iter().chain(rounds).map(round).skip(1).collect()
+    }
+
+    #[test]
+    fn pages_that_a_c_cache_returns_are_not_taken_for_untouched_ones() {
+        let untouched = untouched_beside_a_c_cache;
+        assert_eq!(untouched(&[[1000, 0, 0], [300, 0, 0], [1700, 0, 0]]), [0; 3]);
+        assert_eq!(untouched(&[[1000, 900, 900], [300, 900, 900]]), [0; 2], "touched at once");
+        let later = [[1000, 5000, 0], [300, 0, 0], [1000, 0, 2000], [1000, 0, 3000]];
+        assert_eq!(untouched(&later), [5000, 5000, 3000, 0], "touched later");
     }
 }

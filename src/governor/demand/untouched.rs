@@ -9,6 +9,14 @@ use std::time::Duration;
 
 use super::law::Bytes;
 
+/// What one reading shows of the memory that is not cache.
+pub(crate) struct Sample {
+    pub(crate) allocated: Bytes,
+    pub(crate) live: Bytes,
+    /// What has been touched since the last, where the rise of `live` would understate it.
+    pub(crate) touched: Option<Bytes>,
+}
+
 #[derive(Debug)]
 pub(crate) struct Untouched {
     window: Duration,
@@ -42,13 +50,13 @@ impl Untouched {
         now: Duration,
         held: bool,
         noise: Bytes,
-        allocated: Bytes,
-        live: Bytes,
+        Sample { allocated, live, touched }: Sample,
     ) -> Bytes {
         let elapsed = now.saturating_sub(std::mem::replace(&mut self.last_seen, now));
         let (was_allocated, was_live) =
             self.last.replace((allocated, live)).unwrap_or((allocated, live));
         let (newly_allocated, newly_live) = (allocated - was_allocated, live - was_live);
+        let newly_live = touched.map_or(newly_live, |touched| touched.max(newly_live));
         let is_being_touched = newly_live - newly_allocated > noise;
         self.age += if held || is_being_touched { Duration::ZERO } else { elapsed };
         let now = self.age;

@@ -9,6 +9,9 @@ const TRIFLE: u64 = 128;
 const FIRST_BITE: u64 = 16;
 /// A longer round would leave the gate's reserve without a refill for too long.
 const MOST_SLICES: u64 = 8;
+/// During a burst, a cache in the C library's heap gives at least this many, even if its share
+/// is larger. The purge that follows takes about as long for a small cut as for a large one.
+const LEAST_SLICES_OFF_HEAP: u64 = 4;
 
 /// Where one cache stands. Sizes are in bytes as the cache counts them.
 pub(crate) struct Position<'a> {
@@ -17,6 +20,8 @@ pub(crate) struct Position<'a> {
     pub(crate) capacity: u64,
     /// An eviction could show what its bytes are worth, and none has yet.
     pub(crate) is_untried: bool,
+    /// The real bytes that it has given meanwhile. Each such bite may be as large as all before it.
+    pub(crate) bitten: u64,
     /// Its entries are in the C library's heap, where each purge visits every free block again.
     pub(crate) is_off_heap: bool,
 }
@@ -37,6 +42,8 @@ pub(crate) struct Pace {
     pub(crate) slice: u64,
     /// The room that threads at the gate are waiting for.
     pub(crate) awaited: u64,
+    /// A thread has waited at the gate a moment ago, so a burst is probably under way.
+    pub(crate) is_burst: bool,
     /// A raise smaller than its cache's part of this is skipped.
     pub(crate) noise: u64,
 }
@@ -45,8 +52,16 @@ pub(crate) struct Pace {
 pub(crate) fn plan(
     positions: &[Position<'_>],
     shares: &[u64],
-    Pace { slice, awaited, noise }: Pace,
+    Pace { slice, awaited, is_burst, noise }: Pace,
 ) -> Vec<Step> {
+    let worth_a_purge = |(position, &share): (&Position<'_>, &u64)| {
+        let Position { reported, scale, is_off_heap, .. } = *position;
+        let (usage, floor) = (scale.real(reported.usage), scale.real(reported.floor()));
+        let after_least_cut =
+            usage.saturating_sub(slice.saturating_mul(LEAST_SLICES_OFF_HEAP)).max(floor);
+        if is_off_heap && is_burst && usage > share { share.min(after_least_cut) } else { share }
+    };
+    let shares = Vec::from_iter(positions.iter().zip(shares).map(worth_a_purge));
     // Each round ends with idle helpers and a purge. Half of what is awaited is surely needed.
     let largest_bite = slice.saturating_mul(MOST_SLICES);
     let usual_bite = (awaited / 2).clamp(slice, largest_bite);
@@ -66,7 +81,7 @@ pub(crate) fn plan(
             return None;
         }
         let bite = match position {
-            Position { is_untried: true, .. } => slice / FIRST_BITE,
+            Position { is_untried: true, bitten, .. } => (slice / FIRST_BITE).max(*bitten),
             Position { is_off_heap: true, .. } => largest_bite,
             _ => usual_bite,
         };
@@ -98,11 +113,12 @@ mod tests {
             scale: Scale::default(),
             capacity,
             is_untried,
+            bitten: 0,
             is_off_heap: false,
         };
         let positions = Vec::from_iter(needs.iter().zip(caches).map(position));
         let shares = Vec::from_iter(caches.iter().map(|&(.., share)| share));
-        plan(&positions, &shares, Pace { slice: 1600, awaited, noise: 100 })
+        plan(&positions, &shares, Pace { slice: 1600, awaited, is_burst: false, noise: 100 })
             .iter()
             .map(|step| (step.cache, step.capacity))
             .collect()
@@ -134,9 +150,17 @@ mod tests {
     fn a_cache_in_the_c_heap_is_cut_in_few_rounds() {
         let reported = &Needs { usage: 90_000, max: u64::MAX, ..Needs::default() };
         let (scale, capacity) = (Scale::default(), 90_000);
-        let position = Position { reported, scale, capacity, is_untried: false, is_off_heap: true };
-        let steps = plan(&[position], &[0], Pace { slice: 1600, awaited: 0, noise: 100 });
-        assert_eq!(steps, [Step { cache: 0, capacity: 77_200, goal: 0 }]);
+        let after = |is_off_heap: bool, share, is_burst| {
+            let (is_untried, bitten) = (!is_off_heap, 800);
+            let position = Position { reported, scale, capacity, is_untried, bitten, is_off_heap };
+            let pace = Pace { slice: 1600, awaited: 0, is_burst, noise: 100 };
+            plan(&[position], &[share], pace).first().map(|step| step.capacity)
+        };
+        assert_eq!(after(true, 0, false), Some(77_200));
+        assert_eq!(after(false, 0, true), Some(89_200), "first bites grow");
+        assert_eq!(after(true, 89_000, false), Some(89_000));
+        assert_eq!(after(true, 89_000, true), Some(83_600), "more than it must, for a waiter");
+        assert_eq!(after(true, 90_000, true), None);
     }
 
     #[test]

@@ -1,6 +1,6 @@
 //! Whether a cache's evictions bring memory back, for those that the allocator does not see.
 
-use crate::governor::demand::law::Bytes;
+use crate::governor::demand::law::{Bytes, unsigned};
 
 /// Evictions are judged once they add up to this part of the limit.
 const PART_TO_JUDGE: Bytes = 16;
@@ -23,6 +23,11 @@ impl Returns {
             self.have_been_poor |= self.returned < self.evicted / POOR;
             (self.evicted, self.returned, self.is_off_heap) = (0, 0, true);
         }
+    }
+
+    /// What has been evicted since the last judgement.
+    pub(crate) fn unjudged(&self) -> u64 {
+        unsigned(self.evicted)
     }
 
     /// Whether much has been evicted that the allocator did not see.

@@ -154,12 +154,14 @@ impl<'a> Survey<'a> {
         source: Option<&dyn MemorySource>,
     ) -> Resized {
         let positions = Vec::from_iter(self.seats.iter().map(|seat| {
-            let is_off_heap = seat.member.returns.lock().is_off_heap();
+            let returns = seat.member.returns.lock();
+            let is_off_heap = returns.is_off_heap();
             Position {
                 reported: &seat.reported,
                 scale: seat.scale,
                 capacity: seat.member.capacity.load(Relaxed),
                 is_untried: source.is_some() && !seat.scale.is_measured() && !is_off_heap,
+                bitten: returns.unjudged(),
                 is_off_heap,
             }
         }));
@@ -199,7 +201,9 @@ impl<'a> Survey<'a> {
         let measured = freed()
             .zip(freed_before)
             .map(|(after, before)| u64::try_from(after.wrapping_sub(before)).unwrap_or(0));
-        let (higher, lower) = cut().zip(cut_before).or_else(|| Some((usage_before, usage()?)))?;
+        // In a cache that had no need to evict, a fall in usage is the doing of other threads.
+        let by_usage = || (usage_before > capacity).then_some(usage_before).zip(usage());
+        let (higher, lower) = cut().zip(cut_before).or_else(by_usage)?;
         let claimed = higher.checked_sub(lower).filter(|&bytes| bytes > 0)?;
         let is_off_heap = measured.is_some_and(|freed| !Scale::is_telling(claimed, freed));
         let measured = measured.filter(|_| !is_off_heap);

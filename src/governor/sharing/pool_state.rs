@@ -124,7 +124,7 @@ impl PoolState {
             let capacity = self.capacity();
             survey.resize(
                 &divide(capacity, &survey.needs()),
-                Pace { slice: u64::MAX, awaited: 0, noise: capacity / NOISE_PART },
+                Pace { slice: u64::MAX, awaited: 0, is_burst: false, noise: capacity / NOISE_PART },
                 None,
             );
             let mut turn = self.turn.lock();
