@@ -148,6 +148,9 @@ impl<K, V, S, W> CacheBuilder<K, V, S, W> {
     ///
     /// The default is as many as leave each 512 KiB and 2,048 entries, up to 64. The shards share
     /// one capacity, so their number does not limit the size of an entry.
+    ///
+    /// While a shard's table is resized, the old one and the new one both take memory. So a governed
+    /// cache of many small entries should keep the default, or one table may exceed the free share.
     pub fn shard_bits(mut self, bits: u32) -> Self {
         self.options.shard_bits = Some(bits);
         self

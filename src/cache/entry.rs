@@ -3,6 +3,7 @@
 use std::convert::Infallible;
 use std::fmt;
 use std::hash::{BuildHasher, Hash};
+use std::panic::{RefUnwindSafe, UnwindSafe};
 use std::pin::{Pin, pin};
 use std::sync::Arc;
 
@@ -125,6 +126,10 @@ impl<K: Hash + Eq, V: Clone, S: BuildHasher, Q: Hash + Equivalent<K> + ?Sized>
         turn::load(self.core, key, caller, loader, interpret).await
     }
 }
+
+// As for the cache that it borrows.
+impl<K: UnwindSafe, V, S, Q: RefUnwindSafe + ?Sized> UnwindSafe for Entry<'_, K, V, S, Q> {}
+impl<K: RefUnwindSafe, V, S, Q: RefUnwindSafe + ?Sized> RefUnwindSafe for Entry<'_, K, V, S, Q> {}
 
 impl<K, V, S, Q: ?Sized> fmt::Debug for Entry<'_, K, V, S, Q> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {

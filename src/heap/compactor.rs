@@ -48,10 +48,13 @@ pub struct Compactor {
     outcome: Outcome,
     /// The bytes that had been placed when a caller was last told to move something.
     expected_after: Option<u64>,
-    /// Originals that have been replaced by their clones, to be dropped outside the locks.
+    /// Originals that have been replaced by their clones, and clones that were not worth keeping.
+    /// They are dropped outside the locks.
     replaced: Vec<Box<dyn Any>>,
     /// The bytes in large allocations that came along with those clones.
     large_copied: i64,
+    /// The bytes of the values in `replaced`.
+    replaced_bytes: u64,
     sparse_slabs: Option<Box<SparseSlabs>>,
     /// It changes settings of the thread that made it.
     not_send: PhantomData<*const ()>,
@@ -67,6 +70,7 @@ impl Compactor {
             expected_after: None,
             replaced: Vec::new(),
             large_copied: 0,
+            replaced_bytes: 0,
             sparse_slabs: None,
             not_send: PhantomData,
         }
@@ -195,6 +199,7 @@ impl Compactor {
             self.large_copied += large.max(0);
             std::mem::swap(value, &mut other);
         }
+        self.replaced_bytes += small + large.max(0) as u64;
         routing::into_shared_heap(|| self.replaced.push(Box::new(other)));
     }
 
@@ -224,7 +229,14 @@ impl Compactor {
     /// The values that have been replaced by clones. Drop them with no lock held.
     #[inline]
     pub(crate) fn take_replaced(&mut self) -> Vec<Box<dyn Any>> {
+        self.replaced_bytes = 0;
         std::mem::take(&mut self.replaced)
+    }
+
+    /// Whether those take so much that they should be dropped before any more is moved.
+    #[inline]
+    pub(crate) fn has_replaced_much(&self) -> bool {
+        self.replaced_bytes > 1 << 20
     }
 }
 

@@ -196,7 +196,7 @@ pub(super) fn foresee_probation(
     let (tuning, left) = (slots.tuning(), (on_probation + in_clock).saturating_sub(count));
     let passed = on_probation.saturating_sub(left * usize::from(tuning.probation_percent) / 100);
     let is_unproven = |&slot: &Slot| slots.mark(slot).uses() < tuning.setting().uses_to_promote;
-    let order = queues.in_order(slots, Probation);
+    let order = if passed > 0 { queues.in_order(slots, Probation) } else { Vec::new() };
     order.into_iter().take(passed).filter(is_unproven).take(count).collect()
 }
 

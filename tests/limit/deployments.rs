@@ -49,12 +49,26 @@ fn addresses_that_are_not_retained() {
     holds_with("retain:false");
 }
 
-/// Blocks of 4 KiB from C's `malloc`, evicted in no order of their addresses.
-struct Blocks(Mutex<(Vec<usize>, u64, SmallRng)>);
+/// Blocks from C's `malloc`, evicted in no order of their addresses.
+struct Blocks<const BLOCK: u64>(Mutex<(Vec<usize>, u64, SmallRng)>);
 
-const BLOCK: u64 = 4100;
+impl<const BLOCK: u64> Blocks<BLOCK> {
+    /// Lets them fill the limit, and runs `check` beside a burst of 55% of it.
+    fn squeeze(check: impl FnOnce(&Governor, &Self)) {
+        let governor = Governor::builder().limit(LIMIT).start().unwrap();
+        let state = (Vec::with_capacity(1 << 16), 0, SmallRng::seed_from_u64(0));
+        let blocks = Arc::new(Self(Mutex::new(state)));
+        let _registration = governor.register(blocks.clone()).unwrap();
+        while blocks.add() {}
+        let ticks = governor.snapshot().ticks;
+        eventually("it settles", || (blocks.add(), governor.snapshot().ticks > ticks + 20).1);
+        assert!(blocks.usage() > LIMIT / 10 * 7, "{:?}", governor.snapshot());
 
-impl Blocks {
+        let _burst = black_box(Vec::from_iter((0..140).map(|_| vec![1u8; 1 << 20])));
+        assert_limit_held(LIMIT);
+        check(&governor, &blocks);
+    }
+
     /// Adds a block, and returns whether there was room for it.
     fn add(&self) -> bool {
         let (blocks, capacity, _) = &mut *self.0.lock().unwrap();
@@ -69,7 +83,7 @@ impl Blocks {
     }
 }
 
-impl Elastic for Blocks {
+impl<const BLOCK: u64> Elastic for Blocks<BLOCK> {
     fn name(&self) -> &str {
         "blocks"
     }
@@ -93,23 +107,43 @@ impl Elastic for Blocks {
 #[test]
 fn a_cache_in_the_heap_of_the_c_library_holds_the_limit_and_is_named() {
     in_child(|| {
-        let governor = Governor::builder().limit(LIMIT).start().unwrap();
-        let state = (Vec::with_capacity(1 << 16), 0, SmallRng::seed_from_u64(0));
-        let blocks = Arc::new(Blocks(Mutex::new(state)));
-        let _registration = governor.register(blocks.clone()).unwrap();
-        while blocks.add() {}
-        let ticks = governor.snapshot().ticks;
-        eventually("it settles", || (blocks.add(), governor.snapshot().ticks > ticks + 20).1);
-        assert!(blocks.usage() > LIMIT / 10 * 7, "{:?}", governor.snapshot());
+        Blocks::<4100>::squeeze(|governor, _| {
+            if cfg!(feature = "c_malloc") {
+                return;
+            }
+            eventually("the warning", || !governor.snapshot().warnings.is_empty());
+            let text = governor.snapshot().warnings[0].to_string();
+            assert!(text.contains("\"blocks\"") && text.contains("c_malloc"), "{text}");
+        })
+    });
+}
 
+#[test]
+fn a_cache_of_large_blocks_in_that_heap_keeps_what_fits_beside_a_burst() {
+    in_child(|| {
+        Blocks::<64_000>::squeeze(|governor, blocks| {
+            assert!(blocks.usage() > LIMIT / 16, "{:?}", governor.snapshot());
+            let ticks = governor.snapshot().ticks;
+            eventually("more ticks", || governor.snapshot().ticks > ticks + 2);
+            let snapshot = governor.snapshot();
+            assert!(snapshot.untouched < LIMIT / 16 && snapshot.budget > LIMIT / 6, "{snapshot:?}");
+        })
+    });
+}
+
+/// Moving such a value clones its large part too.
+#[test]
+fn cloned_values_with_large_parts_hold_the_limit() {
+    #[derive(Clone)]
+    struct Document(#[expect(dead_code, reason = "it only takes memory")] Vec<Vec<u8>>);
+    in_child(|| {
+        let governor = Governor::builder().limit(LIMIT).start().unwrap();
+        let builder = Cache::builder().governor(&governor).shard_bits(1);
+        let cache = builder.weigh_values_by_clone().build().unwrap();
+        fill(&cache, || Document([vec![vec![1; 1000]; 100], vec![vec![1; 300_000]]].concat()));
         let _burst = black_box(Vec::from_iter((0..140).map(|_| vec![1u8; 1 << 20])));
         assert_limit_held(LIMIT);
-        if cfg!(feature = "c_malloc") {
-            return;
-        }
-        eventually("the warning", || !governor.snapshot().warnings.is_empty());
-        let text = governor.snapshot().warnings[0].to_string();
-        assert!(text.contains("\"blocks\"") && text.contains("c_malloc"), "{text}");
+        assert!(cache.usage() > LIMIT / 6, "{cache:?}");
     });
 }
 

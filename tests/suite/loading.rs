@@ -124,3 +124,12 @@ fn a_loader_may_load_other_keys_but_not_its_own() {
     );
     assert_eq!(cache.get_or_insert_with(99, || 3), 3);
 }
+
+#[test]
+fn an_entry_can_be_taken_into_catch_unwind() {
+    let cache = cache();
+    let (owned, borrowed) = (cache.entry(1), cache.entry_by_ref(&1));
+    assert!(catch_unwind(|| format!("{owned:?}")).is_ok());
+    assert!(catch_unwind(move || owned.or_insert_with(|| panic!("no value"))).is_err());
+    assert_eq!(catch_unwind(move || borrowed.or_insert_with(|| 7).value).ok(), Some(7));
+}

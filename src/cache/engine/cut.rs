@@ -39,7 +39,7 @@ const READY_TO_EVACUATE: usize = 10;
 const LEAST_PLACED: u64 = 8;
 /// A shard that gives more than this part of its entries has them picked all at once.
 const WORTH_FORESEEING: usize = 16;
-/// It may then end up above its goal by this part.
+/// Inserts during such a cut may leave it above its goal by this part at most.
 const INSERTED_MEANWHILE: u64 = 32;
 /// Groups of a table whose victims go in one hold of its lock.
 const GROUP_BATCH: usize = real_or_model(16, 1);
@@ -149,9 +149,10 @@ impl<K: Hash, V, S: BuildHasher> ShardCut<'_, K, V, S> {
         let _slots_stay = SlotsStay::in_shard(&self.placement.being_cut[self.index]);
         let victims = self.core.inspect(self.index, |shard| {
             let count = shard.entries_over(self.goal);
-            (count > shard.len() / WORTH_FORESEEING).then(|| shard.foresee_victims(count))
+            let is_deep = count > shard.len() / WORTH_FORESEEING;
+            is_deep.then(|| (shard.foresee_victims(count), shard.counters.attempts()))
         });
-        let Some(victims) = victims else { return };
+        let Some((victims, inserts)) = victims else { return };
         for (first, batch) in (0..).step_by(GROUP_BATCH).zip(victims.chunks(GROUP_BATCH)) {
             let mut shard = LockedShard::new(self.core, self.index);
             // A table that has grown or been cleared has given the slots to other entries.
@@ -172,7 +173,10 @@ impl<K: Hash, V, S: BuildHasher> ShardCut<'_, K, V, S> {
         }
         // What was inserted meanwhile took its room from other shards. Making up for it would mean
         // long sweeps over the warm entries that are left.
-        self.goal += self.goal / INSERTED_MEANWHILE;
+        let inserted = self.core.inspect(self.index, |shard| {
+            (shard.counters.attempts() - inserts).saturating_mul(shard.mean_entry_bytes())
+        });
+        self.goal += inserted.min(self.goal / INSERTED_MEANWHILE);
     }
 
     fn evict_the_rest(&mut self) {

@@ -9,8 +9,10 @@ use super::placement;
 use super::placement::{LARGEST_MOVED_ENTRY, Placement};
 use crate::allocator::report_progress;
 use crate::cache::shard::cost::Unit;
+use crate::cache::shard::group::LANES;
 use crate::heap::{Compactor, Errand, Purpose, Scout};
 use crate::memory::jemalloc;
+use crate::policy::Slot;
 use crate::sync::Section;
 
 /// Groups of a table that are visited in one hold of its lock.
@@ -41,14 +43,12 @@ pub(crate) fn evacuate_zone<K, V, S>(
         let migrated = LEAST_GROWTH.max(core.budget.limit(Unit::Bytes) / MIGRATED_PART);
         let most_resident = zone.resident() + withdrawn + migrated;
         for index in shards {
-            visit(core, index, &mut compactor, |shard, groups, compactor| {
+            visit(core, index, &mut compactor, |shard, slots, compactor| {
                 if zone.resident() > most_resident {
-                    return;
+                    return slots.len();
                 }
-                let table = shard.storage.table();
-                let slots = groups.clone().flat_map(|group| table.slots_in(group));
-                scout.fetch(slots.map(|slot| table.get(slot)));
-                compactor.move_into(zone, |compactor| evacuate(shard, groups, compactor));
+                scout.fetch(slots.iter().map(|&slot| shard.storage.table().get(slot)));
+                compactor.move_into(zone, |compactor| evacuate(shard, slots, compactor))
             });
         }
     }
@@ -63,33 +63,40 @@ pub(crate) fn defragment<K, V, S>(core: &Core<K, V, S>, compactor: &mut Compacto
         return;
     }
     for index in 0..core.shards.len() {
-        visit(core, index, compactor, |shard, groups, compactor| {
-            for group in groups {
-                for slot in shard.storage.table().slots_in(group) {
-                    if placement.is_none() || shard.storage.table().mark(slot).is_stray() {
-                        placement::compact_slot(shard, slot, compactor);
-                    }
+        visit(core, index, compactor, |shard, slots, compactor| {
+            for &slot in slots {
+                if placement.is_none() || shard.storage.table().mark(slot).is_stray() {
+                    placement::compact_slot(shard, slot, compactor);
                 }
             }
+            slots.len()
         });
     }
 }
 
-/// Calls `visit` with each batch of one shard's groups. A rebuild between two batches makes it
-/// miss or repeat some entries, which only leaves some holes.
+/// Calls `visit` with each batch of one shard's occupied slots. It returns how many of them it has
+/// dealt with, which is at least one. A rebuild between two batches makes it miss or repeat some
+/// entries, which only leaves some holes.
 fn visit<K, V, S>(
     core: &Core<K, V, S>,
     index: usize,
     compactor: &mut Compactor,
-    mut visit: impl FnMut(&mut LockedShard<'_, K, V, S>, Range<usize>, &mut Compactor),
+    mut visit: impl FnMut(&mut LockedShard<'_, K, V, S>, &[Slot], &mut Compactor) -> usize,
 ) {
-    for first in (0..).step_by(BATCH) {
+    let (mut next, mut slots) = (0, Vec::with_capacity(BATCH * LANES));
+    loop {
         let mut shard = LockedShard::new(core, index);
-        let end = (first + BATCH).min(shard.storage.table().groups());
-        if first >= end {
+        let table = shard.storage.table();
+        let groups = next / LANES..(next / LANES + BATCH).min(table.groups());
+        if groups.is_empty() {
             return;
         }
-        visit(&mut shard, first..end, compactor);
+        slots.clear();
+        for group in groups.clone() {
+            slots.extend(table.slots_in(group).filter(|&slot| slot as usize >= next));
+        }
+        let done = visit(&mut shard, &slots, compactor);
+        next = slots.get(done).map_or(groups.end * LANES, |&slot| slot as usize);
         drop(shard);
         drop(compactor.take_replaced());
         report_progress();
@@ -117,18 +124,22 @@ fn in_section<R>(work: impl FnOnce() -> R) -> R {
     work()
 }
 
+/// Returns how many of `slots` it has got through. Clones add to the process until they or their
+/// originals are dropped, which must wait for the shard to be unlocked.
 fn evacuate<K, V, S>(
     shard: &mut LockedShard<'_, K, V, S>,
-    groups: Range<usize>,
+    slots: &[Slot],
     compactor: &mut Compactor,
-) {
-    for group in groups {
-        for slot in shard.storage.table().slots_in(group) {
-            if shard.storage.entries.charge(slot).bytes() <= LARGEST_MOVED_ENTRY {
-                placement::compact_slot(shard, slot, compactor);
-            }
+) -> usize {
+    for (done, &slot) in slots.iter().enumerate() {
+        if compactor.has_replaced_much() {
+            return done;
+        }
+        if shard.storage.entries.charge(slot).bytes() <= LARGEST_MOVED_ENTRY {
+            placement::compact_slot(shard, slot, compactor);
         }
     }
+    slots.len()
 }
 
 /// Closes holes until about `goal` bytes have gone back to the kernel, and returns how many did.

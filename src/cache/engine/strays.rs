@@ -58,6 +58,7 @@ fn adopt<K, V, S>(
     compactor.move_into(placement.zones.of_shard(shard.index), |compactor| {
         while reach.groups > 0
             && reach.strays > 0
+            && !compactor.has_replaced_much()
             && shard.storage.stray_hand < shard.storage.table().groups()
         {
             for slot in shard.storage.table().slots_in(shard.storage.stray_hand) {
