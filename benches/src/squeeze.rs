@@ -32,6 +32,12 @@ pub const CASES: [(&str, Kind, RangeInclusive<usize>, u64); 13] = [
     ("5 GiB of `Arc<Row>`", Kind::Row, 200..=200, 5 << 30),
 ];
 
+const ALONE: &str = "no cache: ";
+/// A VM's host can take back free pages, and their first touch is then several times as slow. So
+/// before each run, with a cache or without, another process touches more than the run will.
+const WARM_UP: &str = "warm-up: ";
+const WARM_UP_SHARE: f64 = 1.4;
+
 pub fn run(options: &Options) {
     if let Some(case) = &options.case {
         return run_case(options, case);
@@ -59,10 +65,11 @@ pub fn run(options: &Options) {
 }
 
 fn measure(options: &Options, name: &str) {
-    let pair = |_| {
-        let alone = in_child(options, "squeeze", &format!("no cache: {name}"));
-        [in_child(options, "squeeze", name), alone].concat()
+    let run = |case: &str| {
+        in_child(options, "squeeze", &format!("{WARM_UP}{name}"));
+        in_child(options, "squeeze", case)
     };
+    let pair = |_| [run(name), run(&format!("{ALONE}{name}"))].concat();
     let runs: Vec<Vec<f64>> = (0..options.rounds).map(pair).collect();
     let column = |place: usize| runs.iter().map(move |run| run[place]);
     let (most, least) = (|p| column(p).fold(0.0, f64::max), |p| column(p).fold(f64::MAX, f64::min));
@@ -80,13 +87,13 @@ fn measure(options: &Options, name: &str) {
 }
 
 fn run_case(options: &Options, case: &str) {
-    let alone = case.strip_prefix("no cache: ");
-    let (values, burst) = alone.unwrap_or(case).rsplit_once(", ").unwrap();
+    let (alone, warm_up) = (case.strip_prefix(ALONE), case.strip_prefix(WARM_UP));
+    let (values, burst) = alone.or(warm_up).unwrap_or(case).rsplit_once(", ").unwrap();
     let one_allocation = burst != "pieces";
     let (_, kind, sizes, limit) = CASES.into_iter().find(|(name, ..)| *name == values).unwrap();
-    if alone.is_some() {
-        let start = Instant::now();
-        let _burst = workload::take_burst(limit, BURST_SHARE, one_allocation, &0.into());
+    if alone.or(warm_up).is_some() {
+        let (start, share) = (Instant::now(), alone.map_or(WARM_UP_SHARE, |_| BURST_SHARE));
+        let _burst = workload::take_burst(limit, share, one_allocation, &0.into());
         return report_to_parent(&[start.elapsed().as_secs_f64()]);
     }
     let trace = if values == TRACE { options.trace(TRACE) } else { Vec::new() };
