@@ -1,7 +1,7 @@
 //! Governs RocksDB's own block cache, on a database that is larger than the memory limit.
 //!
 //! While one thread reads and checks values, another takes 55% of the limit. With `--features
-//! c_malloc`, RocksDB allocates from jemalloc, and far more of its cache survives that.
+//! c_malloc`, RocksDB allocates from jemalloc, and more of its cache survives that.
 
 #[path = "../../common/kernel.rs"]
 #[expect(dead_code, reason = "only the peak is judged")]
