@@ -236,7 +236,9 @@ impl Compactor {
     /// Whether those take so much that they should be dropped before any more is moved.
     #[inline]
     pub(crate) fn has_replaced_much(&self) -> bool {
-        self.replaced_bytes > 1 << 20
+        /// They come on top of the process, and no gate holds the governor's threads.
+        const MOST_REPLACED: u64 = 1 << 20;
+        self.replaced_bytes > MOST_REPLACED
     }
 }
 

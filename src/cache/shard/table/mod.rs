@@ -239,11 +239,11 @@ impl<T> Table<T> {
     /// Panics if `slot` is vacant. The callers' safety rests on this check.
     #[inline]
     fn occupied_slot(&self, slot: Slot) -> (usize, usize) {
-        let (index, lane) = split(slot);
-        assert!(self.groups[index].tags[lane] != VACANT, "the slot is vacant");
-        (index, lane)
+        assert!(self.is_occupied(slot), "the slot is vacant");
+        split(slot)
     }
 
+    #[inline]
     pub(crate) fn is_occupied(&self, slot: Slot) -> bool {
         let (index, lane) = split(slot);
         self.groups[index].tags[lane] != VACANT
