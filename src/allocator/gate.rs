@@ -346,6 +346,11 @@ impl Gate {
         self.state.lock().waiting
     }
 
+    /// Whether any of them waits for memory, and not just for a turn.
+    pub(crate) fn is_holding(&self) -> bool {
+        self.state.lock().held > 0
+    }
+
     pub(crate) fn waits(&self) -> Waits {
         self.state.lock().waits
     }
@@ -399,7 +404,7 @@ mod tests {
     #[test]
     fn a_wait_for_a_turn_is_counted_and_capped() {
         let gate = gate_with(0, 0, Duration::MAX);
-        assert!(gate.wait_for_turn(&|| gate.waiting() == 1));
+        assert!(gate.wait_for_turn(&|| gate.waiting() == 1 && !gate.is_holding()));
         assert!(!gate.wait_for_turn(&|| false));
         assert_eq!((gate.waiting(), gate.waits().count), (0, 2));
 

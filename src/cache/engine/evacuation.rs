@@ -142,11 +142,13 @@ fn evacuate<K, V, S>(
     slots.len()
 }
 
-/// Closes holes until about `goal` bytes have gone back to the kernel, and returns how many did.
+/// Closes holes until about `goal` bytes have gone back to the kernel or `must_stop` says so, and
+/// returns how many did.
 pub(crate) fn evacuate_emptiest<K, V, S>(
     core: &Core<K, V, S>,
     placement: &Placement,
     goal: u64,
+    must_stop: &dyn Fn() -> bool,
 ) -> u64 {
     let zones = &placement.zones;
     let mut groups: Vec<_> = zones.groups().map(|g| (zones.occupancy(g.clone()), g)).collect();
@@ -156,7 +158,7 @@ pub(crate) fn evacuate_emptiest<K, V, S>(
     for (before, shards) in groups {
         // After a split, values move to new pages before their old ones come free. No gate holds
         // the governor, so it must read the memory again before it goes on.
-        if returned >= goal || zones.resident() > resident + goal.max(LEAST_GROWTH) {
+        if returned >= goal || zones.resident() > resident + goal.max(LEAST_GROWTH) || must_stop() {
             break;
         }
         evacuate_zone(core, placement, shards.clone());

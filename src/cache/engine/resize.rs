@@ -165,8 +165,8 @@ where
 }
 
 impl<K, V, S> OwnPages for Core<K, V, S> {
-    fn evacuate(&self, goal: u64) -> u64 {
-        let evacuate = |placement| evacuation::evacuate_emptiest(self, placement, goal);
+    fn evacuate(&self, goal: u64, must_stop: &dyn Fn() -> bool) -> u64 {
+        let evacuate = |placement| evacuation::evacuate_emptiest(self, placement, goal, must_stop);
         self.placement.as_ref().map_or(0, evacuate)
     }
 

@@ -331,8 +331,8 @@ impl Controller {
         );
         let source = &*self.settings.source;
         let measuring = source.freed_by_this_thread().is_some().then_some(source);
-        let resized =
-            survey.resize(shares, decision.pace(decision.now < self.burst_until), measuring);
+        let is_burst = decision.now < self.burst_until;
+        let resized = survey.resize(shares, decision.pace(is_burst), measuring);
         let evicted = signed(total(resized.evictions.iter().map(|eviction| eviction.real)));
         let evicting = !resized.evictions.is_empty() || resized.unfinished;
         self.last.evictions = resized.evictions;
@@ -349,10 +349,11 @@ impl Controller {
             is_off_heap: self.last.evictions.iter().any(|eviction| eviction.is_off_heap),
             is_unfinished: resized.unfinished,
             is_holding: self.has_gate && decision.is_room_short(),
+            is_hurried: is_burst && decision.spare() > 0,
             futile_purges: self.futile_purges,
         });
         if let Reclaim::CompactAndPurge(goal) = remedy {
-            self.compact(&estimate, goal);
+            self.compact(&estimate, goal, is_burst);
         }
         let compacts = matches!(remedy, Reclaim::CompactAndPurge(_));
         let (purges, purging) = (remedy != Reclaim::Nothing, self.purger.in_flight() > 0);
@@ -371,11 +372,13 @@ impl Controller {
     }
 
     /// Closes holes in the caches' own pages, and if that does not return `goal`, in jemalloc's.
-    fn compact(&mut self, estimate: &Estimate, goal: Bytes) {
+    fn compact(&mut self, estimate: &Estimate, goal: Bytes, is_burst: bool) {
         let (roster, goal) = (&self.shared.roster, unsigned(goal.min(estimate.compactable)));
         self.compactions += 1;
         heap::release_orphans(usize::MAX);
-        if roster.evacuate(goal) > goal / 2 {
+        // A burst that begins meanwhile calls for another plan.
+        let is_overtaken = || !is_burst && self.shared.gate.is_some_and(|gate| gate.is_holding());
+        if roster.evacuate(goal, &is_overtaken) > goal / 2 || is_overtaken() {
             return;
         }
         let mut compactor =

@@ -22,6 +22,8 @@ pub(crate) struct Situation {
     pub(crate) is_unfinished: bool,
     /// The gate has too little room to hand out.
     pub(crate) is_holding: bool,
+    /// A thread has waited at the gate a moment ago, and the caches can still evict.
+    pub(crate) is_hurried: bool,
     /// The last purges of this tick that seemed to return nothing.
     pub(crate) futile_purges: u32,
 }
@@ -41,7 +43,11 @@ pub(crate) fn plan(now: &Situation) -> Reclaim {
     let expected = (estimate.untouched + now.promised).max(demand.peak - estimate.other);
     let over = estimate.charged + expected - lines.target;
     let left_after_purge = over - estimate.purgeable;
-    if !now.is_unfinished && estimate.compactable.min(left_after_purge) > lines.worth_returning() {
+    // Closing a few holes takes many times as long as evicting as many bytes. Below the slack line
+    // they hold nobody up, so they can wait until the burst is over.
+    let can_wait = now.is_hurried && left_after_purge - now.evicted <= lines.allowance();
+    let holes = estimate.compactable.min(left_after_purge);
+    if !now.is_unfinished && !can_wait && holes > lines.worth_returning() {
         return Reclaim::CompactAndPurge(left_after_purge.min(lines.slice()));
     }
     let is_worthwhile = match now.has_heap_stats {
@@ -75,6 +81,7 @@ mod tests {
             is_off_heap: false,
             is_unfinished: false,
             is_holding: false,
+            is_hurried: false,
             futile_purges: 0,
         }
     }
@@ -95,6 +102,17 @@ mod tests {
             (
                 "holes, while eviction goes on",
                 Situation { is_unfinished: true, evicted: 300, ..holed },
+                Purge,
+            ),
+            ("holes, during a burst", Situation { is_hurried: true, ..holed }, Nothing),
+            (
+                "a few holes that take the charge past the slack line, during a burst",
+                Situation { is_hurried: true, ..at(8800, 0, 400) },
+                CompactAndPurge(312),
+            ),
+            (
+                "the same once an eviction has taken it back",
+                Situation { is_hurried: true, evicted: 300, ..at(8800, 0, 400) },
                 Purge,
             ),
             ("a purge that returned nothing", Situation { futile_purges: 1, ..tight }, Nothing),

@@ -104,8 +104,9 @@ pub trait Elastic: Send + Sync + 'static {
 
 /// A member that keeps small values in pages of its own.
 pub trait OwnPages {
-    /// Closes holes until about `goal` bytes have gone back to the kernel, and returns how many did.
-    fn evacuate(&self, goal: u64) -> u64;
+    /// Closes holes until about `goal` bytes have gone back to the kernel or `must_stop` says so, and
+    /// returns how many did.
+    fn evacuate(&self, goal: u64, must_stop: &dyn Fn() -> bool) -> u64;
 
     /// A cut of `bytes` or a little more, whichever costs least for each byte.
     fn round_up_cut(&self, bytes: u64) -> u64 {

@@ -9,9 +9,9 @@ const TRIFLE: u64 = 128;
 const FIRST_BITE: u64 = 16;
 /// A longer round would leave the gate's reserve without a refill for too long.
 const MOST_SLICES: u64 = 8;
-/// During a burst, a cache in the C library's heap gives at least this many, even if its share
-/// is larger. The purge that follows takes about as long for a small cut as for a large one.
-const LEAST_SLICES_OFF_HEAP: u64 = 4;
+/// During a burst, a cache in the C library's heap gives enough to return about this many, even if
+/// its share is larger. The purge that follows takes about as long for a small cut as for a large one.
+const SLICES_RETURNED_OFF_HEAP: f64 = 4.0;
 
 /// Where one cache stands. Sizes are in bytes as the cache counts them.
 pub(crate) struct Position<'a> {
@@ -22,8 +22,9 @@ pub(crate) struct Position<'a> {
     pub(crate) is_untried: bool,
     /// The real bytes that it has given meanwhile. Each such bite may be as large as all before it.
     pub(crate) bitten: u64,
-    /// Its entries are in the C library's heap, where each purge visits every free block again.
-    pub(crate) is_off_heap: bool,
+    /// If its entries are in the C library's heap, what came back for each byte that it lately gave.
+    /// That starts near zero, since a page is free only once all the blocks on it are.
+    pub(crate) off_heap_yield: Option<f64>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -54,16 +55,17 @@ pub(crate) fn plan(
     shares: &[u64],
     Pace { slice, awaited, is_burst, noise }: Pace,
 ) -> Vec<Step> {
+    let largest_bite = slice.saturating_mul(MOST_SLICES);
     let worth_a_purge = |(position, &share): (&Position<'_>, &u64)| {
-        let Position { reported, scale, is_off_heap, .. } = *position;
+        let Position { reported, scale, off_heap_yield, .. } = *position;
         let (usage, floor) = (scale.real(reported.usage), scale.real(reported.floor()));
-        let after_least_cut =
-            usage.saturating_sub(slice.saturating_mul(LEAST_SLICES_OFF_HEAP)).max(floor);
-        if is_off_heap && is_burst && usage > share { share.min(after_least_cut) } else { share }
+        off_heap_yield.filter(|_| is_burst && usage > share).map_or(share, |each| {
+            let least_cut = (slice as f64 * SLICES_RETURNED_OFF_HEAP / each) as u64;
+            share.min(usage.saturating_sub(least_cut.min(largest_bite)).max(floor))
+        })
     };
     let shares = Vec::from_iter(positions.iter().zip(shares).map(worth_a_purge));
     // Each round ends with idle helpers and a purge. Half of what is awaited is surely needed.
-    let largest_bite = slice.saturating_mul(MOST_SLICES);
     let usual_bite = (awaited / 2).clamp(slice, largest_bite);
     let excess = |cache: usize| {
         let Position { reported, scale, .. } = positions[cache];
@@ -82,7 +84,7 @@ pub(crate) fn plan(
         }
         let bite = match position {
             Position { is_untried: true, bitten, .. } => (slice / FIRST_BITE).max(*bitten),
-            Position { is_off_heap: true, .. } => largest_bite,
+            Position { off_heap_yield: Some(_), .. } => largest_bite,
             _ => usual_bite,
         };
         let cut = u128::from(bite.min(all_excess)) * u128::from(excess(cache))
@@ -114,7 +116,7 @@ mod tests {
             capacity,
             is_untried,
             bitten: 0,
-            is_off_heap: false,
+            off_heap_yield: None,
         };
         let positions = Vec::from_iter(needs.iter().zip(caches).map(position));
         let shares = Vec::from_iter(caches.iter().map(|&(.., share)| share));
@@ -150,17 +152,20 @@ mod tests {
     fn a_cache_in_the_c_heap_is_cut_in_few_rounds() {
         let reported = &Needs { usage: 90_000, max: u64::MAX, ..Needs::default() };
         let (scale, capacity) = (Scale::default(), 90_000);
-        let after = |is_off_heap: bool, share, is_burst| {
-            let (is_untried, bitten) = (!is_off_heap, 800);
-            let position = Position { reported, scale, capacity, is_untried, bitten, is_off_heap };
+        let after = |off_heap_yield: Option<f64>, share, is_burst| {
+            let (is_untried, bitten) = (off_heap_yield.is_none(), 800);
+            let position =
+                Position { reported, scale, capacity, is_untried, bitten, off_heap_yield };
             let pace = Pace { slice: 1600, awaited: 0, is_burst, noise: 100 };
             plan(&[position], &[share], pace).first().map(|step| step.capacity)
         };
-        assert_eq!(after(true, 0, false), Some(77_200));
-        assert_eq!(after(false, 0, true), Some(89_200), "first bites grow");
-        assert_eq!(after(true, 89_000, false), Some(89_000));
-        assert_eq!(after(true, 89_000, true), Some(83_600), "more than it must, for a waiter");
-        assert_eq!(after(true, 90_000, true), None);
+        assert_eq!(after(Some(1.0), 0, false), Some(77_200));
+        assert_eq!(after(None, 0, true), Some(89_200), "first bites grow");
+        assert_eq!(after(Some(1.0), 89_000, false), Some(89_000));
+        assert_eq!(after(Some(1.0), 89_000, true), Some(83_600), "more than it must, for a waiter");
+        assert_eq!(after(Some(2.0), 89_000, true), Some(86_800), "less where more comes back");
+        assert_eq!(after(Some(0.0), 89_000, true), Some(77_200), "never more than a round's most");
+        assert_eq!(after(Some(1.0), 90_000, true), None);
     }
 
     #[test]

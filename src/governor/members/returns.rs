@@ -11,7 +11,8 @@ const POOR: Bytes = 4;
 pub(crate) struct Returns {
     evicted: Bytes,
     returned: Bytes,
-    is_off_heap: bool,
+    /// What came back for each byte evicted, as of the last judgement.
+    last_yield: Option<f64>,
     have_been_poor: bool,
 }
 
@@ -21,7 +22,8 @@ impl Returns {
         self.returned += returned;
         if self.evicted > limit / PART_TO_JUDGE {
             self.have_been_poor |= self.returned < self.evicted / POOR;
-            (self.evicted, self.returned, self.is_off_heap) = (0, 0, true);
+            self.last_yield = Some(self.returned.max(0) as f64 / self.evicted as f64);
+            (self.evicted, self.returned) = (0, 0);
         }
     }
 
@@ -30,9 +32,9 @@ impl Returns {
         unsigned(self.evicted)
     }
 
-    /// Whether much has been evicted that the allocator did not see.
-    pub(crate) fn is_off_heap(&self) -> bool {
-        self.is_off_heap
+    /// `None` until much has been evicted that the allocator did not see.
+    pub(crate) fn off_heap_yield(&self) -> Option<f64> {
+        self.last_yield
     }
 
     pub(crate) fn have_been_poor(&self) -> bool {

@@ -155,9 +155,10 @@ impl Roster {
 }
 
 impl OwnPages for Roster {
-    fn evacuate(&self, goal: u64) -> u64 {
+    fn evacuate(&self, goal: u64, must_stop: &dyn Fn() -> bool) -> u64 {
         self.members().iter().fold(0, |returned, member| {
-            let evacuate = |cache: &dyn Elastic| Some(cache.own_pages()?.evacuate(goal - returned));
+            let evacuate =
+                |cache: &dyn Elastic| Some(cache.own_pages()?.evacuate(goal - returned, must_stop));
             let more = (returned < goal).then(|| self.call(member, evacuate)?).flatten();
             returned + more.unwrap_or(0)
         })

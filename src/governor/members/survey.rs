@@ -155,14 +155,16 @@ impl<'a> Survey<'a> {
     ) -> Resized {
         let positions = Vec::from_iter(self.seats.iter().map(|seat| {
             let returns = seat.member.returns.lock();
-            let is_off_heap = returns.is_off_heap();
+            let off_heap_yield = returns.off_heap_yield();
             Position {
                 reported: &seat.reported,
                 scale: seat.scale,
                 capacity: seat.member.capacity.load(Relaxed),
-                is_untried: source.is_some() && !seat.scale.is_measured() && !is_off_heap,
+                is_untried: source.is_some()
+                    && !seat.scale.is_measured()
+                    && off_heap_yield.is_none(),
                 bitten: returns.unjudged(),
-                is_off_heap,
+                off_heap_yield,
             }
         }));
         let mut resized = Resized::default();
