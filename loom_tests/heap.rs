@@ -8,7 +8,7 @@ use std::sync::Arc;
 use loom::cell::UnsafeCell;
 
 use super::{model, spawn};
-use crate::heap::{Space, Zone};
+use crate::heap::{SizeClass, Space, Zone};
 
 /// Two slots to a page, so that a slot can keep its neighbour's page.
 fn layout() -> Layout {
@@ -40,8 +40,9 @@ impl Heap {
     }
 
     fn free(&self, block: NonNull<u8>) {
+        let class = SizeClass::of(layout()).unwrap();
         // SAFETY: each model frees a block that it allocated, once.
-        unsafe { self.space.free(block, layout()) };
+        self.space.free_slot(unsafe { self.space.take_back(block.as_ptr(), class) });
     }
 
     fn assert_empty(&self) {
@@ -97,6 +98,35 @@ fn an_evacuation_loses_no_free_and_releases_no_new_block() {
         let inserted = inserter.join().unwrap();
         assert!(heap.space.resident() > 0);
         heap.free(inserted);
+        heap.assert_empty();
+    });
+}
+
+#[test]
+fn a_spare_slot_goes_to_one_next_value_or_back_to_its_slab() {
+    let layout = Layout::new::<[u8; 200]>();
+    let class = SizeClass::of(layout).unwrap();
+    model(move || {
+        let heap = Heap::new();
+        let victim = heap.zone.lock().allocate(layout).unwrap().address.as_ptr();
+        // SAFETY: the block is in use once at a time, and each use ends here.
+        let end_use =
+            move |heap: &Heap| unsafe { (heap.touch(), heap.space.take_back(victim, class)).1 };
+        let evictor = spawn(&heap, move |heap| match heap.zone.own_spares() {
+            Some(mut own) => own.get_or_insert_default().keep(end_use(&heap), class, &heap.space),
+            None => heap.space.free_slot(end_use(&heap)),
+        });
+        let inserter = spawn(&heap, move |heap| {
+            if let Some((block, _)) = heap.zone.lock().reuse(layout) {
+                assert_eq!(block, victim);
+                heap.space.free_slot(end_use(&heap));
+            }
+        });
+        heap.zone.trim();
+        if heap.space.resident() == 0 {
+            heap.touch();
+        }
+        [evictor, inserter].into_iter().for_each(|thread| thread.join().unwrap());
         heap.assert_empty();
     });
 }

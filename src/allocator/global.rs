@@ -112,6 +112,14 @@ unsafe fn grow_large(block: *mut u8, old: Layout, new_size: usize) -> *mut u8 {
 /// # Safety
 /// As for [`GlobalAlloc::alloc`].
 #[inline(never)]
+unsafe fn alloc_slowly(layout: Layout) -> *mut u8 {
+    // SAFETY: the caller's guarantees are passed on.
+    heap::reuse(layout).unwrap_or_else(|| unsafe { alloc_and_pay(layout) })
+}
+
+/// # Safety
+/// As for [`GlobalAlloc::alloc`].
+#[inline(never)]
 unsafe fn alloc_and_pay(layout: Layout) -> *mut u8 {
     account::start();
     let Some(block) = heap::is_routed().then(|| heap::allocate(layout)).flatten() else {
@@ -145,19 +153,14 @@ unsafe fn realloc_cached(block: *mut u8, old: Layout, new_size: usize) -> *mut u
 }
 
 /// # Safety
-/// As for [`GlobalAlloc::dealloc`].
+/// As for [`GlobalAlloc::dealloc`], and the block must be jemalloc's.
 #[inline(never)]
 unsafe fn dealloc_slowly(block: *mut u8, layout: Layout) {
-    // SAFETY: the block goes back to where its address says that it came from, with its layout.
-    unsafe {
-        if heap::contains(block) {
-            return heap::free(block, layout);
-        }
-        // A thread that only frees fills its cache too.
-        account::start();
-        account::review();
-        Jemalloc.dealloc(block, layout);
-    }
+    // A thread that only frees fills its cache too.
+    account::start();
+    account::review();
+    // SAFETY: the caller's guarantees are passed on.
+    unsafe { Jemalloc.dealloc(block, layout) }
 }
 
 // SAFETY: every block comes from `Jemalloc` or from the caches' pages, which its address tells
@@ -169,7 +172,7 @@ unsafe impl GlobalAlloc for Allocator {
         // SAFETY: the caller's guarantees are the ones that both ask for.
         unsafe {
             if !is_plain {
-                return alloc_and_pay(layout);
+                return alloc_slowly(layout);
             }
             with_plainest(layout, |layout| Jemalloc.alloc(layout))
         }
@@ -180,7 +183,7 @@ unsafe impl GlobalAlloc for Allocator {
         if heap::is_routed() && heap::is_small(layout.size()) {
             // SAFETY: the caller's guarantees are passed on, and a block holds `layout.size()`.
             return unsafe {
-                let block = ptr::NonNull::new(alloc_and_pay(layout));
+                let block = ptr::NonNull::new(alloc_slowly(layout));
                 block.inspect(|block| block.write_bytes(0, layout.size()));
                 block.map_or(ptr::null_mut(), ptr::NonNull::as_ptr)
             };
@@ -206,10 +209,12 @@ unsafe impl GlobalAlloc for Allocator {
 
     #[inline]
     unsafe fn dealloc(&self, block: *mut u8, layout: Layout) {
-        let is_plain = !heap::contains(block) & account::is_settled();
-        // SAFETY: the caller's guarantees are passed on, and a block outside our pages is jemalloc's.
+        // SAFETY: the block goes back to where its address says that it came from, with its layout.
         unsafe {
-            if !is_plain {
+            if heap::contains(block) {
+                return heap::free(block, layout);
+            }
+            if !account::is_settled() {
                 return dealloc_slowly(block, layout);
             }
             with_plainest(layout, |layout| Jemalloc.dealloc(block, layout));

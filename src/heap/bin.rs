@@ -9,7 +9,7 @@ use std::ops::Range;
 use super::size_class::SizeClass;
 use super::slab::{NO_ZONE, Slab, WORD_BITS};
 use super::space::Space;
-use crate::memory::prefetch_block;
+use crate::memory::prefetch_block_to_write;
 
 /// The words of free bits that one allocation lets the sweep look at. The bin grows only while
 /// fewer than one slot in 128 is free.
@@ -80,7 +80,7 @@ impl Bin {
         self.steps += WORDS_PER_ALLOCATION;
         // A hole is cold. Finding the next one now lets its memory arrive before it is needed.
         if self.hand.slots != 0 || self.refill(space) {
-            prefetch_block(self.next_block(space), self.class.bytes.min(PREFETCHED_BYTES));
+            prefetch_block_to_write(self.next_block(space), self.class.bytes.min(PREFETCHED_BYTES));
         }
         Some((block, grown))
     }
@@ -164,7 +164,7 @@ impl Bin {
                 homeless = homeless.saturating_sub(backed);
                 self.slabs.push(slab);
             } else {
-                space.header(&slab).set_zone(NO_ZONE);
+                space.label(&slab).set_zone(NO_ZONE);
                 withdrawn.push(slab);
             }
         }

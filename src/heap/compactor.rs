@@ -115,20 +115,25 @@ impl Compactor {
 
     /// [`should_move`](Self::should_move) for `contents` that are known to lie in an allocation
     /// of `bytes`.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn wants<T: ?Sized>(&mut self, contents: &T, bytes: usize) -> bool {
         let address = std::ptr::from_ref(contents).cast::<u8>();
+        if self.purpose == Purpose::Place && !contains(address) {
+            return is_small(bytes);
+        }
         match self.purpose {
-            Purpose::Defragment => {
-                bytes > 0
-                    && self.sparse_slabs.as_mut().is_some_and(|slabs| slabs.hold(contents, true))
-            }
+            Purpose::Defragment => bytes > 0 && self.is_in_sparse_slab(contents),
             Purpose::Reclone => false,
             _ if !is_small(bytes) => false,
             Purpose::Place | Purpose::Adopt => !self.is_home(address),
             // Fetching values from jemalloc would take pages just when they are short.
             Purpose::Evacuate => contains(address) && !self.is_home(address),
         }
+    }
+
+    #[inline(never)]
+    fn is_in_sparse_slab<T: ?Sized>(&mut self, contents: &T) -> bool {
+        self.sparse_slabs.as_mut().is_some_and(|slabs| slabs.hold(contents, true))
     }
 
     #[inline]

@@ -1,7 +1,7 @@
 //! How many bytes are alive in the zones, in all and by thread.
 
 use std::cell::Cell;
-use std::sync::atomic::{AtomicI64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicI64, AtomicUsize, Ordering::Relaxed};
 
 use crossbeam_utils::CachePadded;
 
@@ -15,37 +15,68 @@ const BATCH: u64 = 4 << 10;
 static LIVE: [CachePadded<AtomicI64>; STRIPES] =
     [const { CachePadded::new(AtomicI64::new(0)) }; STRIPES];
 
-thread_local! {
-    static STRIPE: Cell<usize> = const { Cell::new(usize::MAX) };
+struct Tally {
+    stripe: Cell<usize>,
     /// What this thread has freed in the zones, less what it has allocated there.
-    static FREED: Cell<i64> = const { Cell::new(0) };
-    /// What it has yet to add to its stripe, and how large that may get.
-    static UNCOUNTED: Cell<(i64, u64)> = const { Cell::new((0, 0)) };
+    freed: Cell<i64>,
+    /// The part of that which [`LIVE`] has been told of, and how far behind it may fall.
+    published: Cell<i64>,
+    batch: Cell<u64>,
+}
+
+thread_local! {
+    static TALLY: Tally = const {
+        Tally {
+            stripe: Cell::new(usize::MAX),
+            freed: Cell::new(0),
+            published: Cell::new(0),
+            batch: Cell::new(0),
+        }
+    };
 }
 
 /// Counts `bytes` as allocated in the zones, or as freed if they are negative.
 #[inline]
 pub(super) fn add_live(bytes: i64) {
-    FREED.set(FREED.get() - bytes);
-    let (earlier, batch) = UNCOUNTED.get();
-    let mut uncounted = earlier + bytes;
-    if uncounted.unsigned_abs() > batch {
-        let stripe = LIVE.get(STRIPE.get()).unwrap_or_else(choose_stripe);
-        stripe.fetch_add(std::mem::take(&mut uncounted), Relaxed);
-    }
-    UNCOUNTED.set((uncounted, batch));
+    TALLY.with(|own| {
+        own.freed.set(own.freed.get() - bytes);
+        if own.freed.get().abs_diff(own.published.get()) > own.batch.get() {
+            publish(own);
+        }
+    });
+}
+
+/// Counts `bytes` as freed, for a caller that will soon call [`add_live`].
+#[inline(always)]
+pub(super) fn note_freed(bytes: usize) {
+    TALLY.with(|own| own.freed.set(own.freed.get() + bytes as i64));
+}
+
+#[cold]
+fn publish(own: &Tally) {
+    LIVE[own_stripe()].fetch_add(own.published.replace(own.freed.get()) - own.freed.get(), Relaxed);
 }
 
 /// Lets this thread count in batches. It must turn that off again before it ends.
 pub(crate) fn set_batching(is_on: bool) {
-    UNCOUNTED.set((UNCOUNTED.get().0, if is_on { BATCH } else { 0 }));
+    TALLY.with(|own| own.batch.set(if is_on { BATCH } else { 0 }));
     add_live(0);
 }
 
+/// A number below [`STRIPES`] that few other threads have.
+#[inline]
+pub(super) fn own_stripe() -> usize {
+    Some(TALLY.with(|own| own.stripe.get()))
+        .filter(|&own| own < STRIPES)
+        .unwrap_or_else(choose_stripe)
+}
+
 #[cold]
-fn choose_stripe() -> &'static CachePadded<AtomicI64> {
-    STRIPE.set(crate::sync::take_number() % STRIPES);
-    &LIVE[STRIPE.get()]
+fn choose_stripe() -> usize {
+    static NEXT: AtomicUsize = AtomicUsize::new(0);
+    let stripe = NEXT.fetch_add(1, Relaxed) % STRIPES;
+    TALLY.with(|own| own.stripe.set(stripe));
+    stripe
 }
 
 pub(super) fn live() -> u64 {
@@ -54,12 +85,12 @@ pub(super) fn live() -> u64 {
 
 /// What this thread has freed less what it has allocated, in jemalloc and in the zones.
 pub(crate) fn freed_by_this_thread() -> i64 {
-    jemalloc::freed_by_this_thread().unwrap_or(0).wrapping_add(FREED.get())
+    jemalloc::freed_by_this_thread().unwrap_or(0).wrapping_add(TALLY.with(|own| own.freed.get()))
 }
 
 /// Counts what a helper freed on this thread's behalf as this thread's.
 pub(crate) fn credit_freed(bytes: i64) {
-    FREED.set(FREED.get() + bytes);
+    TALLY.with(|own| [&own.freed, &own.published].map(|count| count.set(count.get() + bytes)));
 }
 
 /// What `work` returns, and the bytes that it allocated and did not free.

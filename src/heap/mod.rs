@@ -20,6 +20,7 @@ mod shared_heap;
 mod size_class;
 mod slab;
 mod space;
+mod spares;
 #[cfg(all(test, not(bellows_loom)))]
 mod tests;
 mod zone;
@@ -28,13 +29,13 @@ mod zones;
 pub use compactor::Compactor;
 pub(crate) use compactor::Purpose;
 pub(crate) use counters::{credit_freed, freed_by_this_thread, net_allocated, set_batching};
-pub(crate) use routing::{allocate, free, into_shared_heap, is_routed};
+pub(crate) use routing::{allocate, free, into_shared_heap, is_routed, recycling, reuse};
 pub(crate) use scout::{Errand, Scout};
 pub(crate) use size_class::is_small;
 pub(crate) use space::{Space, contains};
-#[cfg(all(test, bellows_loom))]
-pub(crate) use zone::Zone;
 pub(crate) use zones::Zones;
+#[cfg(all(test, bellows_loom))]
+pub(crate) use {size_class::SizeClass, zone::Zone};
 
 use crate::memory::HeapStats;
 

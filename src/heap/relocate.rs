@@ -1,4 +1,4 @@
-//! Moving the contents of a smart pointer to a fresh allocation, without cloning them.
+//! Moving the contents of a smart pointer or a vector to a fresh allocation, without cloning them.
 #![allow(unsafe_code)]
 
 use std::mem::{ManuallyDrop, MaybeUninit};
@@ -10,6 +10,25 @@ pub(crate) fn boxed<T>(place: &mut Box<T>) {
     // SAFETY: the box is read out and written back with nothing between that can unwind: moving
     // out of a box frees it, and allocators do not panic.
     unsafe { ptr::write(place, Box::write(fresh, *ptr::read(place))) }
+}
+
+/// Keeps the capacity, since that is what the entry was charged for.
+#[inline(always)]
+pub(crate) fn vector<T>(place: &mut Vec<T>) {
+    let (len, mut fresh) = (place.len(), Vec::with_capacity(place.capacity()));
+    // SAFETY: the buffers are distinct, and the new one has room. The items then belong to it alone.
+    unsafe {
+        ptr::copy_nonoverlapping(place.as_ptr(), fresh.as_mut_ptr(), len);
+        place.set_len(0);
+        fresh.set_len(len);
+    }
+    *place = fresh;
+}
+
+#[inline(always)]
+pub(crate) fn string(place: &mut String) {
+    // SAFETY: the bytes stay as they are.
+    vector(unsafe { place.as_mut_vec() });
 }
 
 /// Does nothing if another `Arc` or `Weak` points to the contents.
@@ -58,6 +77,16 @@ mod tests {
         assert_eq!((**one, **two, *three[2], Arc::strong_count(&token)), (7, 7, 7, 6));
         drop((one, two, three));
         assert_eq!(Arc::strong_count(&token), 1);
+    }
+
+    #[test]
+    fn a_vector_keeps_its_items_and_its_capacity() {
+        let (token, mut items) = (Arc::new(7), Vec::with_capacity(5));
+        items.resize(3, Arc::clone(&token));
+        let before = items.as_ptr();
+        vector(&mut items);
+        assert!(items.as_ptr() != before && items == [7; 3].map(Arc::new));
+        assert_eq!((items.capacity(), Arc::strong_count(&token)), (5, 4));
     }
 
     #[test]

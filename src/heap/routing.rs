@@ -6,25 +6,34 @@
 
 use std::alloc::Layout;
 use std::cell::Cell;
-use std::ptr::{self, NonNull};
+use std::ptr;
 
 use super::counters;
-use super::size_class::is_small;
+use super::size_class::{SizeClass, is_small};
 use super::space::Space;
+use super::spares::Spares;
 use super::zone::{Block, Zone, ZoneGuard};
 
 thread_local! {
     /// Null, or the route of a call to `into_zone` that is running on this thread.
     static ROUTE: Cell<*mut Route<'static>> = const { Cell::new(ptr::null_mut()) };
+    /// Null, or the catch of a call to `recycling` that is running on this thread.
+    static CATCH: Cell<*mut Catch<'static>> = const { Cell::new(ptr::null_mut()) };
     /// The bytes that this thread's routes have placed so far.
     static PLACED: Cell<u64> = const { Cell::new(0) };
 }
 
 struct Route<'a> {
-    zone: &'a Zone,
-    /// Taken with the first allocation, since large values make none.
-    guard: Option<ZoneGuard<'a>>,
+    guard: ZoneGuard<'a>,
     placed: usize,
+}
+
+impl Route<'_> {
+    #[inline(always)]
+    fn count(&mut self, bytes: usize) {
+        self.placed += bytes;
+        PLACED.set(PLACED.get() + bytes as u64);
+    }
 }
 
 impl Drop for Route<'_> {
@@ -46,13 +55,44 @@ impl Drop for Restore {
     }
 }
 
-/// Runs `work` with this thread's small allocations served by `zone`, which stays locked from the
-/// first of them. The caller must keep the thread from waiting at the gate meanwhile.
+/// Runs `work` with this thread's small allocations served by `zone`. Each may lock it,
+/// so the caller must keep the thread from waiting at the gate meanwhile.
 #[inline]
 pub(super) fn into_zone<R>(zone: &Zone, work: impl FnOnce() -> R) -> R {
-    let mut route = Route { zone, guard: None, placed: 0 };
+    let mut route = Route { guard: zone.lock(), placed: 0 };
     // Declared after `route`, so the pointer is withdrawn before `route` is dropped.
     let _restore = Restore(ROUTE.replace((&raw mut route).cast()));
+    work()
+}
+
+/// Where a thread keeps the slots of one zone that it frees.
+struct Catch<'a> {
+    zone: u64,
+    space: &'a Space,
+    spares: &'a mut Spares,
+}
+
+/// Runs `work`, and keeps the slots of `zone` that it frees for this thread's next values. Nobody
+/// waits for the thread meanwhile, so `work` may run any code.
+#[inline]
+pub(crate) fn recycling<R>(zone: Option<&Zone>, work: impl FnOnce() -> R) -> R {
+    struct Withdraw(*mut Catch<'static>);
+    impl Drop for Withdraw {
+        #[inline]
+        fn drop(&mut self) {
+            CATCH.set(self.0);
+            counters::add_live(0);
+        }
+    }
+    let mut stripe = zone.and_then(|zone| Some((zone, zone.own_spares()?)));
+    let mut catch = stripe.as_mut().map(|(zone, stripe)| Catch {
+        zone: zone.id(),
+        space: zone.space(),
+        spares: stripe.get_or_insert_default(),
+    });
+    // Declared after `catch`, so the pointer is withdrawn before `catch` is dropped.
+    let _withdraw =
+        catch.as_mut().map(|catch| Withdraw(CATCH.replace(ptr::from_mut(catch).cast())));
     work()
 }
 
@@ -75,6 +115,16 @@ pub(super) fn placed_by_this_thread() -> u64 {
     PLACED.get()
 }
 
+/// The quick case of [`allocate`], in which the thread has a spare slot.
+#[inline(always)]
+pub(crate) fn reuse(layout: Layout) -> Option<*mut u8> {
+    // SAFETY: as in `allocate`. Nothing below allocates, so this is the only reference.
+    let route = unsafe { ROUTE.get().as_mut() }?;
+    let (block, bytes) = route.guard.reuse(layout)?;
+    route.count(bytes);
+    Some(block)
+}
+
 /// A block from the zone that this thread is routed to, if it is and the block can be had.
 #[inline]
 pub(crate) fn allocate(layout: Layout) -> Option<Block> {
@@ -84,9 +134,8 @@ pub(crate) fn allocate(layout: Layout) -> Option<Block> {
     // SAFETY: `into_zone` keeps the route and its zone alive while the pointer is set, and does not
     // touch the route meanwhile. The pointer is withdrawn, so this is the only reference.
     let route = unsafe { withdrawn.0.as_mut() }?;
-    let block = route.guard.get_or_insert_with(|| route.zone.lock()).allocate(layout)?;
-    route.placed += block.bytes;
-    PLACED.set(PLACED.get() + block.bytes as u64);
+    let block = route.guard.allocate(layout)?;
+    route.count(block.bytes);
     Some(block)
 }
 
@@ -94,10 +143,29 @@ pub(crate) fn allocate(layout: Layout) -> Option<Block> {
 ///
 /// # Safety
 /// [`allocate`] must have returned `block` for `layout`, and it must not be used again.
-#[inline]
+#[inline(never)]
 pub(crate) unsafe fn free(block: *mut u8, layout: Layout) {
-    if let (Some(space), Some(block)) = (Space::reserved(), NonNull::new(block)) {
+    // SAFETY: `recycling` keeps the catch alive while the pointer is set, and does not touch it
+    // meanwhile. Nothing below drops a value, so this is the only reference.
+    if let Some(Catch { zone, space, spares }) = unsafe { CATCH.get().as_mut() }
+        && let Some(class) = SizeClass::of_common(layout)
+        && space.zone_at(block) == *zone
+    {
+        counters::note_freed(class.bytes);
+        // SAFETY: the caller vouches for the block, and the space has just recognised it.
+        return spares.keep(unsafe { space.take_back(block, class) }, class, space);
+    }
+    // SAFETY: the caller's guarantees are passed on.
+    unsafe { free_to_slab(block, layout) }
+}
+
+/// # Safety
+/// As for [`free`].
+#[inline(never)]
+unsafe fn free_to_slab(block: *mut u8, layout: Layout) {
+    if let (Some(space), Some(class)) = (Space::reserved(), SizeClass::of(layout)) {
         // SAFETY: the caller vouches for the block, and only zones of this space are routed to.
-        counters::add_live(-(unsafe { space.free(block, layout) } as i64));
+        space.free_slot(unsafe { space.take_back(block, class) });
+        counters::add_live(-(class.bytes as i64));
     }
 }

@@ -8,11 +8,12 @@
 
 use super::size_class::SizeClass;
 use super::slab::NO_ZONE;
-use super::space::{Space, contains};
+use super::space::Space;
 use crate::memory::{LINE, glimpse, prefetch_block};
 
 /// Only the start of a block is fetched and searched. The processor follows on by itself.
 const LONGEST_READ: usize = 1024;
+const MOST_LINKS: usize = LONGEST_READ / size_of::<usize>();
 /// What one batch may fetch, which is a part of the processor's second-level cache.
 const BATCH_BYTES: usize = 384 << 10;
 /// A size class is taken for plain data after this many of its blocks in a row had no links.
@@ -35,6 +36,8 @@ pub(crate) struct Scout {
     errand: Errand,
     /// The blocks of this batch that may have links, in the order of their prefetches.
     unsearched: Vec<(*const u8, SizeClass)>,
+    /// Those of the block that is being searched.
+    links: [usize; MOST_LINKS],
     bytes_left: usize,
     batches_to_skip: u8,
     linkless_runs: [u8; SizeClass::COUNT],
@@ -45,6 +48,7 @@ impl Scout {
         Self {
             errand,
             unsearched: Vec::new(),
+            links: [0; _],
             bytes_left: 0,
             batches_to_skip: 0,
             linkless_runs: [0; _],
@@ -89,16 +93,16 @@ impl Scout {
     /// The `bytes` from `start` on must be mapped and readable.
     #[inline]
     unsafe fn follow_links(&mut self, space: &Space, start: *const u8, bytes: usize) -> bool {
-        let mut has_links = false;
+        let mut count = 0;
+        // Without a branch, since which words are links is hard to predict.
         for word in 0..bytes.min(LONGEST_READ) / size_of::<usize>() {
             // SAFETY: the word lies within those bytes.
             let guess = unsafe { glimpse(start.cast::<usize>().wrapping_add(word)) };
-            if contains(std::ptr::without_provenance(guess)) {
-                has_links = true;
-                self.follow(space, guess);
-            }
+            self.links[count % MOST_LINKS] = guess;
+            count += usize::from(space.covers(guess));
         }
-        has_links
+        (0..count).for_each(|link| self.follow(space, self.links[link]));
+        count > 0
     }
 
     #[inline]

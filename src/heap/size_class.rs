@@ -18,28 +18,52 @@ pub(crate) fn is_small(bytes: usize) -> bool {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) struct SizeClass {
+pub(crate) struct SizeClass {
     pub(super) index: usize,
     pub(super) bytes: usize,
 }
 
+/// The index and the bytes of the class of each multiple of [`SMALLEST`].
+static COMMON: [[u16; 2]; SizeClass::LARGEST_COMMON / SMALLEST] = {
+    let (mut classes, mut place) = ([[0; 2]; _], 0);
+    while place < classes.len() {
+        let SizeClass { index, bytes } = SizeClass::holding((place + 1) * SMALLEST);
+        classes[place] = [index as u16, bytes as u16];
+        place += 1;
+    }
+    classes
+};
+
 impl SizeClass {
     pub(super) const COUNT: usize = 36;
+    /// Copying a larger value costs far more than finding its slot.
+    pub(super) const LARGEST_COMMON: usize = 1 << 10;
+    pub(super) const COMMON_COUNT: usize = Self::holding(Self::LARGEST_COMMON).index + 1;
 
     /// The class whose slots can hold `layout`. Its size is a multiple of the alignment.
     #[inline]
-    pub(super) fn of(layout: Layout) -> Option<Self> {
-        let size = layout.pad_to_align().size();
-        (is_small(size) && layout.align() <= LARGEST_ALIGNMENT).then(|| Self::holding(size))
+    pub(crate) fn of(layout: Layout) -> Option<Self> {
+        Self::of_common(layout).or_else(|| {
+            let size = layout.pad_to_align().size();
+            (is_small(size) && layout.align() <= LARGEST_ALIGNMENT).then(|| Self::holding(size))
+        })
+    }
+
+    /// [`of`](Self::of), for the sizes that most parts of values have.
+    #[inline(always)]
+    pub(super) fn of_common(layout: Layout) -> Option<Self> {
+        let last_byte = layout.size().wrapping_sub(1) | (layout.align() - 1);
+        let [index, bytes] = COMMON.get(last_byte / SMALLEST)?.map(usize::from);
+        Some(Self { index, bytes })
     }
 
     #[inline]
-    fn holding(size: usize) -> Self {
+    const fn holding(size: usize) -> Self {
         if size <= SMALLEST {
             return Self { index: 0, bytes: SMALLEST };
         }
         let doubling = (size - 1).ilog2().saturating_sub(LINEAR_END.ilog2()) as usize;
-        let step_bits = QUANTUM.ilog2() as usize + doubling + usize::from(size > LINEAR_END);
+        let step_bits = QUANTUM.ilog2() as usize + doubling + (size > LINEAR_END) as usize;
         let steps = ((size - 1) >> step_bits) + 1;
         let index = if size > LINEAR_END { steps + 4 * (doubling + 1) } else { steps };
         Self { index, bytes: steps << step_bits }
@@ -55,6 +79,7 @@ mod tests {
         let mut classes: Vec<_> = (1..=LARGEST).map(SizeClass::holding).collect();
         for (size, class) in (1..).zip(&classes) {
             assert_eq!(class.bytes as u64, crate::allocation_size(size));
+            assert_eq!(SizeClass::of(Layout::array::<u8>(size).unwrap()), Some(*class));
         }
         classes.dedup();
         assert!(classes.iter().map(|class| class.index).eq(0..SizeClass::COUNT));

@@ -25,23 +25,17 @@ pub(super) const NO_ZONE: u64 = 0;
 type Pages = u64;
 type Slots = [u64; WORDS];
 
-/// The part of a slab's state that all threads share. It lies apart from the slots, so that freeing
-/// a value does not have to fetch the value's own memory.
-#[repr(C, align(64))]
-pub(super) struct Header {
+/// What a slab is used for. It is read for every block that is freed or moved, so the labels lie
+/// side by side, where few lines hold them all and frees do not write.
+#[derive(Default)]
+pub(super) struct Label {
     /// Only says which values are worth moving, so no outcome depends on its order.
     zone: Hint,
     /// The size of its slots, or of those that it last had. It only guides prefetches.
     slot_bytes: Hint,
-    free: [AtomicU64; WORDS],
 }
 
-impl Header {
-    pub(super) fn new() -> Self {
-        let free = std::array::from_fn(|_| AtomicU64::new(0));
-        Self { zone: Hint::new(NO_ZONE), slot_bytes: Hint::new(0), free }
-    }
-
+impl Label {
     #[inline]
     pub(super) fn zone(&self) -> u64 {
         self.zone.load(Relaxed)
@@ -58,6 +52,21 @@ impl Header {
 
     pub(super) fn set_class(&self, class: SizeClass) {
         self.slot_bytes.store(class.bytes as u64, Relaxed);
+    }
+}
+
+/// A slab's free bits, which all threads share. They lie apart from the slots, so that freeing a
+/// value does not have to fetch the value's own memory.
+#[repr(C, align(64))]
+pub(super) struct Header {
+    free: [AtomicU64; WORDS],
+    /// Headers that lay a power of two apart would share a few sets of the processor's cache.
+    _stagger: [u8; 64],
+}
+
+impl Header {
+    pub(super) fn new() -> Self {
+        Self { free: std::array::from_fn(|_| AtomicU64::new(0)), _stagger: [0; 64] }
     }
 
     #[inline]

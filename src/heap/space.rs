@@ -1,20 +1,22 @@
 //! The range of addresses that all zones take their slabs from.
 #![allow(unsafe_code)]
 
-use std::alloc::Layout;
 use std::collections::VecDeque;
-use std::ptr::NonNull;
+use std::num::NonZero;
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering};
 use std::sync::{Arc, OnceLock};
 
 use super::size_class::SizeClass;
-use super::slab::{Header, NO_ZONE, SLAB_BYTES, Slab};
+use super::slab::{Header, Label, NO_ZONE, SLAB_BYTES, Slab};
 use crate::memory::mapping::{self, Mapping};
+use crate::memory::prefetch_block_to_write;
 use crate::sync::Mutex;
 
 /// Slabs are partly empty and partly released, so the space is several times the RAM.
 const SPACE_PER_RAM: u64 = 4;
 const USUAL_SPACE: u64 = 64 << 30;
+/// A [`Slot`] cannot name a place beyond this.
+const LARGEST_SPACE: u64 = 1 << (u64::BITS - Slot::SIZE_BITS);
 /// If not even this can be reserved, values stay in jemalloc's heap.
 const SMALLEST_SPACE: usize = 1 << 30;
 
@@ -29,11 +31,31 @@ pub(crate) fn contains(block: *const u8) -> bool {
     block.addr().wrapping_sub(BOUNDS[0].load(Ordering::Relaxed)) < BOUNDS[1].load(Ordering::Relaxed)
 }
 
+/// A slot that nobody uses, and whose free bit is not set. It is the only right to that slot, and
+/// must go back to the space that it came from.
+pub(crate) struct Slot(NonZero<u64>);
+
+impl Slot {
+    /// The size is in the low bits, and the place in the space above them.
+    const SIZE_BITS: u32 = u16::BITS;
+
+    #[inline]
+    fn bytes(&self) -> usize {
+        usize::from(self.0.get() as u16)
+    }
+
+    #[inline]
+    fn offset(&self) -> usize {
+        (self.0.get() >> Self::SIZE_BITS) as usize
+    }
+}
+
 #[derive(Debug)]
 pub(crate) struct Space {
     slabs: Mapping,
-    /// One for each slab. Those below `carved` are initialised.
+    /// One of each for each slab. Those below `carved` are initialised.
     headers: Mapping,
+    labels: Mapping,
     carved: AtomicUsize,
     page_bytes: usize,
     /// Slabs that were carved and have no holder. They have no resident page and no free bit.
@@ -52,7 +74,8 @@ impl Space {
                 return None;
             }
             let ram = crate::memory::physical_memory().unwrap_or(0);
-            let wanted = usize::try_from(ram.saturating_mul(SPACE_PER_RAM).max(USUAL_SPACE)).ok();
+            let wanted = ram.saturating_mul(SPACE_PER_RAM).clamp(USUAL_SPACE, LARGEST_SPACE);
+            let wanted = usize::try_from(wanted).ok();
             let halved = |&bytes: &usize| Some(bytes / 2).filter(|&half| half >= SMALLEST_SPACE);
             let space = std::iter::successors(wanted, halved).find_map(Self::new)?;
             BOUNDS[0].store(space.slabs.start().addr().get(), Ordering::Relaxed);
@@ -75,6 +98,7 @@ impl Space {
         Some(Self {
             slabs: Mapping::reserve(slabs * SLAB_BYTES)?,
             headers: Mapping::reserve(slabs * size_of::<Header>())?,
+            labels: Mapping::reserve(slabs * size_of::<Label>())?,
             carved: AtomicUsize::new(0),
             page_bytes,
             spare: Mutex::default(),
@@ -96,23 +120,39 @@ impl Space {
         self.resident.fetch_add(bytes as u64, Ordering::Relaxed);
     }
 
-    #[inline]
-    fn header_at(&self, index: usize) -> Option<&Header> {
-        // Acquire: pairs with the store in `carve`, which follows the header's initialisation.
+    #[inline(always)]
+    fn parts_at(&self, index: usize) -> Option<(&Header, &Label)> {
+        // Acquire: pairs with the store in `carve`, which follows their initialisation.
         let is_carved = index < self.carved.load(Ordering::Acquire);
-        // SAFETY: a carved slab's header is initialised, and is never written but through atomics.
-        is_carved.then(|| unsafe { self.headers.start().cast::<Header>().add(index).as_ref() })
+        let (headers, labels) = (self.headers.start().cast(), self.labels.start().cast());
+        // SAFETY: a carved slab's are initialised, and are never written but through atomics.
+        is_carved.then(|| unsafe { (headers.add(index).as_ref(), labels.add(index).as_ref()) })
+    }
+
+    #[inline]
+    fn parts(&self, slab: &Slab) -> (&Header, &Label) {
+        self.parts_at(slab.index).expect("a slab is made only after it was carved")
     }
 
     #[inline]
     pub(super) fn header(&self, slab: &Slab) -> &Header {
-        self.header_at(slab.index).expect("a slab is made only after it was carved")
+        self.parts(slab).0
+    }
+
+    pub(super) fn label(&self, slab: &Slab) -> &Label {
+        self.parts(slab).1
     }
 
     /// The zone that `address` belongs to, or [`NO_ZONE`].
     #[inline]
     pub(super) fn zone_at(&self, address: *const u8) -> u64 {
-        self.header_at(self.offset_of(address) / SLAB_BYTES).map_or(NO_ZONE, Header::zone)
+        self.parts_at(self.offset_of(address) / SLAB_BYTES)
+            .map_or(NO_ZONE, |(_, label)| label.zone())
+    }
+
+    #[inline(always)]
+    pub(super) fn covers(&self, address: usize) -> bool {
+        self.offset_of(std::ptr::without_provenance(address)) < self.slabs.len()
     }
 
     /// The slot around `address`, which may be any number. It lies wholly within a carved slab, but
@@ -121,7 +161,7 @@ impl Space {
     pub(super) fn slot_at(&self, address: usize) -> Option<(*const u8, SizeClass)> {
         let offset = self.offset_of(std::ptr::without_provenance(address));
         let (slab, within) = (offset / SLAB_BYTES, offset % SLAB_BYTES);
-        let class = self.header_at(slab)?.class()?;
+        let class = self.parts_at(slab)?.1.class()?;
         let start = within - (within as u32 % class.bytes as u32) as usize;
         (start + class.bytes <= SLAB_BYTES).then(|| (self.address(slab, start).cast_const(), class))
     }
@@ -136,20 +176,34 @@ impl Space {
         self.slabs.start().as_ptr().wrapping_add(slab * SLAB_BYTES + offset)
     }
 
-    /// Frees a block, and returns the size of its slot.
+    /// Takes back a block. Its slab counts the slot as in use until it is [freed](Self::free_slot).
     ///
     /// # Safety
-    /// A zone of this space must have allocated `block` for `layout`, and it must not be used again.
+    /// A zone of this space must have allocated `block` in `class`, and it must not be used again.
+    #[inline(always)]
+    pub(crate) unsafe fn take_back(&self, block: *mut u8, class: SizeClass) -> Slot {
+        let offset = self.offset_of(block) as u64;
+        // SAFETY: no class has a size of zero.
+        Slot(unsafe { NonZero::new_unchecked(offset << Slot::SIZE_BITS | class.bytes as u64) })
+    }
+
     #[inline]
-    pub(crate) unsafe fn free(&self, block: NonNull<u8>, layout: Layout) -> usize {
-        let offset = self.offset_of(block.as_ptr());
-        let (Some(class), Some(header)) =
-            (SizeClass::of(layout), self.header_at(offset / SLAB_BYTES))
-        else {
-            return 0;
-        };
-        header.free_slot(((offset % SLAB_BYTES) as u32 / class.bytes as u32) as usize);
-        class.bytes
+    pub(crate) fn free_slot(&self, slot: Slot) {
+        if let Some((header, _)) = self.parts_at(slot.offset() / SLAB_BYTES) {
+            header.free_slot(((slot.offset() % SLAB_BYTES) as u32 / slot.bytes() as u32) as usize);
+        }
+    }
+
+    /// Hands a slot out again.
+    #[inline]
+    pub(super) fn reuse(&self, slot: Slot) -> *mut u8 {
+        self.address(0, slot.offset())
+    }
+
+    /// Starts to fetch a slot that will soon be written.
+    #[inline(always)]
+    pub(super) fn prefetch(&self, slot: &Slot) {
+        prefetch_block_to_write(self.address(0, slot.offset()), slot.bytes());
     }
 
     /// An empty slab for `zone`, unless the space is used up or the kernel refuses the memory.
@@ -157,8 +211,8 @@ impl Space {
         let mut spare = self.spare.lock();
         let index = spare.pop().or_else(|| self.carve(&mut spare))?;
         let slab = Slab::new(index, class, self.page_bytes);
-        self.header(&slab).set_zone(zone);
-        self.header(&slab).set_class(class);
+        self.label(&slab).set_zone(zone);
+        self.label(&slab).set_class(class);
         Some(slab)
     }
 
@@ -170,9 +224,13 @@ impl Space {
         let place = |each: usize| index * each..(index + 1) * each;
         self.slabs.make_writable(place(SLAB_BYTES))?;
         self.headers.make_writable(place(size_of::<Header>()))?;
-        // SAFETY: the place was just made writable, and is aligned since the mapping starts on a
-        // page. Nobody reads it before `carved` covers it.
-        unsafe { self.headers.start().cast::<Header>().add(index).write(Header::new()) };
+        self.labels.make_writable(place(size_of::<Label>()))?;
+        // SAFETY: the places were just made writable, and are aligned since the mappings start on a
+        // page. Nobody reads them before `carved` covers them.
+        unsafe {
+            self.headers.start().cast::<Header>().add(index).write(Header::new());
+            self.labels.start().cast::<Label>().add(index).write(Label::default());
+        }
         self.carved.store(index + 1, Ordering::Release);
         Some(index)
     }
@@ -190,7 +248,7 @@ impl Space {
         if slab.resident_bytes() > 0 {
             return Some(slab);
         }
-        self.header(&slab).set_zone(NO_ZONE);
+        self.label(&slab).set_zone(NO_ZONE);
         self.spare.lock().push(slab.index);
         None
     }
@@ -198,7 +256,7 @@ impl Space {
     /// Takes over slabs that have no zone any more.
     pub(super) fn take_orphans(&self, slabs: Vec<Slab>) {
         let kept: Vec<_> = slabs.into_iter().filter_map(|slab| self.release(slab)).collect();
-        kept.iter().for_each(|slab| self.header(slab).set_zone(NO_ZONE));
+        kept.iter().for_each(|slab| self.label(slab).set_zone(NO_ZONE));
         self.orphans.lock().extend(kept);
     }
 

@@ -8,6 +8,7 @@ use std::sync::Arc;
 
 use rand::{Rng, SeedableRng, rngs::SmallRng};
 
+use super::size_class::SizeClass;
 use super::slab::SLAB_BYTES;
 use super::space::Space;
 use super::zone::Zone;
@@ -35,7 +36,9 @@ impl Value {
         unsafe {
             let contents = std::slice::from_raw_parts(self.address.as_ptr(), self.layout.size());
             assert!(contents.iter().all(|&byte| byte == self.fill), "it was reused or released");
-            space.free(self.address, self.layout);
+            space.free_slot(
+                space.take_back(self.address.as_ptr(), SizeClass::of(self.layout).unwrap()),
+            );
         }
     }
 }
@@ -154,4 +157,29 @@ fn any_number_names_a_whole_slot_of_a_carved_slab_or_none() {
         assert_eq!(slot_at(outside), None);
     }
     value.free(&space);
+}
+
+#[test]
+fn spare_slots_are_reused_by_size_stay_few_and_do_not_keep_their_pages() {
+    let (space, zone) = space_and_zone(1 << 30);
+    let layout = |bytes| Layout::array::<u8>(bytes).unwrap();
+    let allocate = |bytes| (zone.lock().allocate(layout(bytes)).unwrap().address.as_ptr(), bytes);
+    let reuse = |bytes| zone.lock().reuse(layout(bytes));
+    let keep = |(block, bytes)| {
+        let class = SizeClass::of(layout(bytes)).unwrap();
+        // SAFETY: each block is given up once for each time that it is handed out.
+        let slot = unsafe { space.take_back(block, class) };
+        zone.own_spares().unwrap().get_or_insert_default().keep(slot, class, &space);
+    };
+    let victim = allocate(224);
+    keep(victim);
+    assert_eq!([100, 300, 210, 210].map(reuse), [None, None, Some(victim), None]);
+    keep(victim);
+
+    Vec::from_iter((1..2000).map(allocate)).into_iter().rev().for_each(keep);
+    let kept = Vec::from_iter((1..2000).flat_map(|bytes| std::iter::from_fn(move || reuse(bytes))));
+    assert!((1..=4096).contains(&kept.iter().map(|(_, bytes)| bytes).sum::<usize>()));
+    kept.into_iter().for_each(keep);
+    zone.trim();
+    assert_eq!(space.resident(), 0);
 }

@@ -5,12 +5,21 @@ use std::ptr::NonNull;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
+use crossbeam_utils::CachePadded;
+
 use super::bin::{Bin, Occupancy};
+use super::counters;
 use super::size_class::SizeClass;
 use super::slab::{NO_ZONE, Slab};
 use super::space::Space;
-use crate::sync::{Mutex, MutexGuard};
+use super::spares::Spares;
+use crate::sync::{Backoff, Mutex, MutexGuard, TryLock, TryLockGuard, real_or_model};
 
+/// Threads that share a stripe of spare slots only lose some speed.
+const STRIPES: usize = real_or_model(16, 1);
+
+/// Empty until a thread of the stripe has a slot to keep.
+pub(crate) type Stripe = Option<Box<Spares>>;
 type Bins = [Option<Box<Bin>>; SizeClass::COUNT];
 
 pub(crate) struct Zone {
@@ -18,13 +27,15 @@ pub(crate) struct Zone {
     /// What its slabs are marked with.
     id: u64,
     resident: AtomicU64,
-    bins: Mutex<Bins>,
+    bins: CachePadded<Mutex<Bins>>,
+    spares: [CachePadded<TryLock<Stripe>>; STRIPES],
 }
 
-/// The right to allocate from a zone.
+/// The right to allocate from a zone. User code runs while it is held, and may wait for other
+/// threads. So it holds only the thread's spares, for which nobody waits.
 pub(crate) struct ZoneGuard<'a> {
     zone: &'a Zone,
-    bins: MutexGuard<'a, Bins>,
+    spares: Option<TryLockGuard<'a, Stripe>>,
 }
 
 /// A block from a zone.
@@ -38,8 +49,9 @@ pub(crate) struct Block {
 impl Zone {
     pub(crate) fn new(space: Arc<Space>) -> Self {
         static NEXT_ID: AtomicU64 = AtomicU64::new(NO_ZONE + 1);
-        let bins = Mutex::new([const { None }; SizeClass::COUNT]);
-        Self { space, id: NEXT_ID.fetch_add(1, Relaxed), resident: 0.into(), bins }
+        let (id, bins) = (NEXT_ID.fetch_add(1, Relaxed), [const { None }; SizeClass::COUNT]);
+        let (bins, spares) = (Mutex::new(bins).into(), Default::default());
+        Self { space, id, resident: 0.into(), bins, spares }
     }
 
     #[inline]
@@ -48,8 +60,32 @@ impl Zone {
     }
 
     #[inline]
+    pub(super) fn space(&self) -> &Space {
+        &self.space
+    }
+
+    #[inline]
     pub(crate) fn lock(&self) -> ZoneGuard<'_> {
-        ZoneGuard { zone: self, bins: self.bins.lock() }
+        ZoneGuard { zone: self, spares: self.own_spares() }
+    }
+
+    /// This thread's stripe of spare slots, unless it is in use.
+    #[inline]
+    pub(crate) fn own_spares(&self) -> Option<TryLockGuard<'_, Stripe>> {
+        self.spares[counters::own_stripe() % self.spares.len()].try_lock()
+    }
+
+    /// Locks the bins, after giving them the spare slots. A stripe that stays in use keeps its own,
+    /// as the program keeps a value.
+    fn settled_bins(&self) -> MutexGuard<'_, Bins> {
+        for stripe in &self.spares {
+            let mut backoff = Backoff::default();
+            let mut tries = std::iter::from_fn(|| backoff.spin().then(|| stripe.try_lock()));
+            if let Some(mut stripe) = stripe.try_lock().or_else(|| tries.find_map(|got| got)) {
+                stripe.iter_mut().for_each(|spares| spares.free_all(&self.space));
+            }
+        }
+        self.bins.lock()
     }
 
     /// The bytes in its pages.
@@ -64,7 +100,7 @@ impl Zone {
     /// Withdraws the sparsest slabs, whose values the caller then moves.
     pub(crate) fn evacuate_sparsest(&self) -> Evacuation<'_> {
         let mut slabs = Vec::new();
-        for bin in self.bins.lock().iter_mut().flatten() {
+        for bin in self.settled_bins().iter_mut().flatten() {
             bin.withdraw_sparsest(&self.space, &mut slabs);
         }
         Evacuation { zone: self, slabs, moves_values: true }
@@ -82,8 +118,13 @@ impl Zone {
     }
 
     fn take_in(&self, slab: Slab) {
-        self.space.header(&slab).set_zone(self.id);
-        self.lock().bin(slab.class).restore(slab);
+        self.space.label(&slab).set_zone(self.id);
+        self.with_bin(slab.class, |bin| bin.restore(slab));
+    }
+
+    #[inline]
+    fn with_bin<R>(&self, class: SizeClass, work: impl FnOnce(&mut Bin) -> R) -> R {
+        work(self.bins.lock()[class.index].get_or_insert_with(|| Box::new(Bin::new(class))))
     }
 
     /// Releases the pages that are free already, and moves nothing.
@@ -93,7 +134,7 @@ impl Zone {
     }
 
     fn take_slabs(&self) -> Vec<Slab> {
-        let mut bins = self.bins.lock();
+        let mut bins = self.settled_bins();
         bins.iter_mut().flatten().flat_map(|bin| bin.take_slabs(&self.space)).collect()
     }
 }
@@ -105,20 +146,23 @@ impl Drop for Zone {
 }
 
 impl ZoneGuard<'_> {
+    /// One of this thread's spare slots, and its bytes. This allocates and locks nothing.
+    #[inline(always)]
+    pub(crate) fn reuse(&mut self, layout: Layout) -> Option<(*mut u8, usize)> {
+        let class = SizeClass::of_common(layout)?;
+        let slot = self.spares.as_mut()?.as_mut()?.take(class)?;
+        Some((self.zone.space.reuse(slot), class.bytes))
+    }
+
     /// `None` if `layout` is not small, or the space is used up.
     #[inline]
     pub(crate) fn allocate(&mut self, layout: Layout) -> Option<Block> {
         let (class, zone) = (SizeClass::of(layout)?, self.zone);
-        let (address, grown) = self.bin(class).allocate(&zone.space, zone.id)?;
+        let (address, grown) = zone.with_bin(class, |bin| bin.allocate(&zone.space, zone.id))?;
         if grown > 0 {
             zone.resident.fetch_add(grown as u64, Relaxed);
         }
         Some(Block { address: NonNull::new(address)?, bytes: class.bytes, grown })
-    }
-
-    #[inline]
-    fn bin(&mut self, class: SizeClass) -> &mut Bin {
-        self.bins[class.index].get_or_insert_with(|| Box::new(Bin::new(class)))
     }
 }
 

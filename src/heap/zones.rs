@@ -58,8 +58,18 @@ impl Zones {
     /// The zone that the values of `shard` belong in.
     #[inline]
     pub(crate) fn of_shard(&self, shard: usize) -> &Zone {
-        let first = shard & !(self.group_len() - 1);
-        self.zones[first].get_or_init(|| Box::new(Zone::new(Arc::clone(&self.space))))
+        self.place_for(shard).get_or_init(|| Box::new(Zone::new(Arc::clone(&self.space))))
+    }
+
+    /// The same if it exists, for a caller that could be held at the gate while it made one.
+    #[inline]
+    pub(crate) fn existing(&self, shard: usize) -> Option<&Zone> {
+        self.place_for(shard).get().map(Box::as_ref)
+    }
+
+    #[inline]
+    fn place_for(&self, shard: usize) -> &OnceLock<Box<Zone>> {
+        &self.zones[shard & !(self.group_len() - 1)]
     }
 
     /// The zones that have held values of `shards`.

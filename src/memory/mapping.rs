@@ -36,6 +36,7 @@ impl Mapping {
         self.start
     }
 
+    #[inline]
     pub(crate) fn len(&self) -> usize {
         self.len
     }

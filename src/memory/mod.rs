@@ -20,6 +20,8 @@ pub(crate) use libc_calls::{free_and_return, physical_memory};
 pub(crate) use limit::ConfiguredLimit;
 #[cfg(feature = "serde")]
 pub(crate) use limit::parse_size;
-pub(crate) use prefetch::{LINE, glimpse, prefetch, prefetch_block, preload};
+pub(crate) use prefetch::{
+    LINE, glimpse, prefetch, prefetch_block, prefetch_block_to_write, prefetch_to_write, preload,
+};
 pub use reading::{HeapStats, LimitSource, MemorySource, Reading};
 pub(crate) use system::SystemMemory;

@@ -23,6 +23,34 @@ pub(crate) fn prefetch_block(start: *const u8, bytes: usize) {
     prefetch(start.wrapping_add(bytes - 1));
 }
 
+/// [`prefetch`] for a line that will be written. One that another core has would otherwise arrive
+/// shared, and the write would have to ask for it again.
+#[inline(always)]
+pub(crate) fn prefetch_to_write<T>(address: *const T) {
+    #[cfg(all(target_arch = "x86_64", not(miri)))]
+    // SAFETY: as above. Processors without this instruction take it for one that does nothing.
+    unsafe {
+        std::arch::asm!(
+            "prefetchw [{}]",
+            in(reg) address,
+            options(nostack, readonly, preserves_flags),
+        );
+    }
+    let _ = address;
+}
+
+/// [`prefetch_block`] for bytes that will be written.
+#[inline(always)]
+pub(crate) fn prefetch_block_to_write(start: *const u8, bytes: usize) {
+    prefetch_to_write(start);
+    let mut last = bytes - 1;
+    while last >= LINE {
+        prefetch_to_write(start.wrapping_add(last));
+        last -= LINE;
+    }
+    prefetch_to_write(start.wrapping_add(last));
+}
+
 /// Reads all of `items` into the processor's cache, unless they are too many. Reading in order is
 /// far cheaper than reading at random. These are real reads, since so many prefetches get ignored.
 pub(crate) fn preload<T>(items: &[T]) {

@@ -9,6 +9,7 @@ mod crowd;
 #[cfg_attr(all(test, bellows_loom), path = "model.rs")]
 mod primitives;
 mod section;
+mod try_lock;
 mod watch;
 
 #[cfg(all(test, bellows_loom))]
@@ -24,6 +25,7 @@ pub(crate) use primitives::{
     delay, per_process, per_thread, real_or_model, take_number,
 };
 pub(crate) use section::{Section, Waits};
+pub(crate) use try_lock::{TryLock, TryLockGuard};
 pub(crate) use watch::{Watch, block_on, block_on_for, timeout};
 
 per_thread! {

@@ -6,15 +6,13 @@ use std::mem::needs_drop;
 use super::{
     ClonedTypes, Private, Weigh, compact_items, forward_cloned_types, items_size, with_buffer,
 };
-use crate::heap::{Compactor, relocate_map};
+use crate::heap::{Compactor, relocate, relocate_map};
 use crate::memory::{allocation_size, prefetch};
 
-/// Keeps the capacity, since that is what the entry was charged for.
 #[inline]
 fn moved<T>(mut items: Vec<T>) -> Vec<T> {
-    let mut fresh = Vec::with_capacity(items.capacity());
-    fresh.append(&mut items);
-    fresh
+    relocate::vector(&mut items);
+    items
 }
 
 impl<T: Weigh> Weigh for Vec<T> {
@@ -33,7 +31,7 @@ impl<T: Weigh> Weigh for Vec<T> {
     #[inline]
     fn compact(&mut self, compactor: &mut Compactor) {
         if compactor.wants(self.as_slice(), self.capacity() * size_of::<T>()) {
-            *self = moved(std::mem::take(self));
+            relocate::vector(self);
         }
         compact_items(self, compactor);
     }

@@ -117,6 +117,7 @@ fn compact_items<'a, T: Weigh + 'a>(
     }
 }
 
+#[inline]
 fn with_buffer(buffer: usize, items: u64) -> u64 {
     allocation_size(buffer).saturating_add(items)
 }

@@ -9,7 +9,7 @@ use std::sync::atomic;
 use std::{net, time};
 
 use super::{ClonedTypes, Weigh, compact_items, forward_cloned_types, items_size};
-use crate::heap::Compactor;
+use crate::heap::{Compactor, relocate};
 use crate::memory::allocation_size;
 
 macro_rules! own_no_heap {
@@ -51,13 +51,15 @@ impl<T: ?Sized> Weigh for PhantomData<T> {
 }
 
 impl Weigh for String {
+    #[inline]
     fn heap_size(&self) -> u64 {
         allocation_size(self.capacity())
     }
 
+    #[inline]
     fn compact(&mut self, compactor: &mut Compactor) {
         if compactor.wants(self.as_str(), self.capacity()) {
-            *self = String::with_capacity(self.capacity()) + self;
+            relocate::string(self);
         }
     }
 }

@@ -7,7 +7,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, OnceLock};
 use std::time::Duration;
 
-use bellows_cache::{Cache, Governor, MemorySource, Reading, Weigh};
+use bellows_cache::{Cache, Compactor, Governor, MemorySource, Reading, Weigh};
 
 use crate::common::machine::{Balloon, Machine};
 use crate::common::{MIB, POLICIES, assert_limit_held, eventually, in_child};
@@ -171,4 +171,37 @@ fn a_victim_that_panics_while_its_thread_unwinds_does_not_abort_the_process() {
     };
     assert!(catch_unwind(AssertUnwindSafe(unwind)).is_err());
     assert!(cache.contains_key(&u64::MAX));
+}
+
+#[test]
+fn a_value_that_blocks_while_it_is_moved_holds_up_no_other_insert() {
+    /// Its `compact` allocates, and then runs a function.
+    struct Slow(Vec<u8>, Box<dyn Fn() + Send + Sync>);
+    impl Weigh for Slow {
+        fn heap_size(&self) -> u64 {
+            self.0.heap_size()
+        }
+
+        fn compact(&mut self, compactor: &mut Compactor) {
+            self.0.compact(compactor);
+            self.1();
+        }
+    }
+    in_child(|| {
+        static IS_MOVING: AtomicBool = AtomicBool::new(false);
+        static OTHER_IS_DONE: AtomicBool = AtomicBool::new(false);
+        let governor = Governor::builder().limit(LIMIT).start().unwrap();
+        let cache = Cache::builder().governor(&governor).shard_bits(0).build().unwrap();
+        let wait_for_the_other = || {
+            IS_MOVING.store(true, Relaxed);
+            eventually("the other insert ends", || OTHER_IS_DONE.load(Relaxed));
+        };
+        std::thread::scope(|scope| {
+            scope.spawn(|| cache.insert(1, Slow(vec![1; 200], Box::new(wait_for_the_other))));
+            eventually("the first value is being moved", || IS_MOVING.load(Relaxed));
+            cache.insert(2, Slow(vec![2; 200], Box::new(|| ())));
+            OTHER_IS_DONE.store(true, Relaxed);
+        });
+        assert_eq!(cache.len(), 2);
+    });
 }

@@ -113,6 +113,13 @@ pub(crate) fn place_in_section<K, V, S>(
     compactor.take_replaced()
 }
 
+/// Runs `drop_victims`, and keeps the slots that it frees for the next values of shard `index`.
+#[inline]
+pub(crate) fn recycling<K, V, S>(core: &Core<K, V, S>, index: usize, drop_victims: impl FnOnce()) {
+    let placement = core.placement.as_ref().filter(|_| needs_drop::<(K, V)>());
+    heap::recycling(placement.and_then(|own| own.zones.existing(index)), drop_victims);
+}
+
 /// Whether much of what the cache holds is in small allocations that cannot move.
 pub(crate) fn is_immovable<K, V, S>(core: &Core<K, V, S>) -> bool {
     core.placement.as_ref().is_some_and(|placement| {
