@@ -17,6 +17,9 @@ const MOST_PROMOTIONS: usize = 512;
 /// The cache is filling once there have been this many admissions with no eviction, and one more
 /// for each this many entries in the clock.
 const UNOPPOSED_WHILE_FILLING: u32 = 16;
+/// The clock of a table with fewer entries says little about the age of the cache's next victim.
+/// There, a ghost counts for one turnover.
+const LEAST_FOR_DATING: u32 = 48;
 
 /// Which ghosts earn their key a place in the clock.
 #[derive(Clone, Copy)]
@@ -35,8 +38,6 @@ struct Setting {
     probation_percent: u8,
     uses_to_promote: u8,
     comeback: Comeback,
-    /// The uses that a key which comes back starts with.
-    head_start: u8,
     /// Entries evicted from the clock leave ghosts too.
     remembers_all: bool,
 }
@@ -45,17 +46,16 @@ const PLAIN: Setting = Setting {
     probation_percent: 10,
     uses_to_promote: 1,
     comeback: Comeback::NewerThanVictim,
-    head_start: 0,
     remembers_all: false,
 };
 /// For keys that come in short bursts, in which a second use means little.
 const BURSTY: Setting = Setting { uses_to_promote: 2, remembers_all: true, ..PLAIN };
 
 const SETTINGS: [Setting; 7] = [
-    Setting { probation_percent: 3, head_start: 1, ..PLAIN },
+    Setting { probation_percent: 3, ..PLAIN },
     Setting { probation_percent: 2, remembers_all: false, ..BURSTY },
-    Setting { probation_percent: 5, comeback: Comeback::NewerThanMedian, ..BURSTY },
-    Setting { probation_percent: 20, comeback: Comeback::Within(3), ..BURSTY },
+    Setting { probation_percent: 3, comeback: Comeback::NewerThanMedian, ..BURSTY },
+    Setting { probation_percent: 15, comeback: Comeback::Within(2), ..BURSTY },
     // More and more weight on recency. The last keeps a new entry about as long as LRU would.
     PLAIN,
     Setting { probation_percent: 30, ..PLAIN },
@@ -102,7 +102,9 @@ impl Tuning {
     }
 }
 
+/// What every eviction writes comes first.
 #[derive(Clone)]
+#[repr(C)]
 pub(super) struct Adaptive {
     ghosts: Ghosts,
     /// Admissions since the last eviction. A long run means that the cache is filling.
@@ -123,13 +125,22 @@ impl Adaptive {
         self.ghosts.resize(slots, disposal);
     }
 
+    pub(super) fn ghosts(&self) -> &Ghosts {
+        &self.ghosts
+    }
+
     pub(super) fn stop_filling(&mut self) {
         self.unopposed = 0;
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn prepare(&self, slots: &impl Slots, hash: u64) {
         self.ghosts.prefetch(slots, hash);
+    }
+
+    #[inline(always)]
+    pub(super) fn prepare_eviction(&self, slots: &impl Slots) {
+        self.ghosts.prefetch_for_newest(slots);
     }
 
     pub(super) fn preload(&self, slots: &impl Slots) {
@@ -140,6 +151,9 @@ impl Adaptive {
     fn has_earned_return(&self, queues: &mut Queues, slots: &impl Slots, age: u32) -> bool {
         let halvings = match slots.tuning().setting().comeback {
             Comeback::Within(turnovers) => return age < turnovers * EPOCHS_PER_TURNOVER,
+            _ if queues.len(Probation) + queues.len(Protected) < LEAST_FOR_DATING => {
+                return age < EPOCHS_PER_TURNOVER;
+            }
             Comeback::NewerThanVictim => 0,
             Comeback::NewerThanMedian => 1,
         };
@@ -152,11 +166,14 @@ impl Adaptive {
 }
 
 /// By weight and by count, or one large entry in the clock would have all others there evicted.
-#[inline]
+#[inline(always)]
 fn is_probation_short(queues: &Queues, percent: u8) -> bool {
-    let is_short = |own: u128, other: u128| (own + 1) * 100 <= (own + other) * u128::from(percent);
-    is_short(queues.len(Probation).into(), queues.len(Protected).into())
-        && is_short(queues.weight(Probation).into(), queues.weight(Protected).into())
+    let [own, other] = [Probation, Protected].map(|queue| u64::from(queues.len(queue)));
+    (own + 1) * 100 <= (own + other) * u64::from(percent) && {
+        let [own, other] = [Probation, Protected].map(|queue| queues.weight(queue));
+        u128::from(own.wrapping_add(1)) * 100
+            <= u128::from(own.wrapping_add(other)) * u128::from(percent)
+    }
 }
 
 /// Promotes entries that have proved themselves until it finds one that has not, or until the
@@ -206,10 +223,9 @@ impl Rule for Adaptive {
         self.unopposed = self.unopposed.saturating_add(1);
         let ghost = self.ghosts.take(hash);
         let in_clock = queues.len(Protected);
-        if self.unopposed > UNOPPOSED_WHILE_FILLING + in_clock / UNOPPOSED_WHILE_FILLING {
-            queues.push(slots, Protected, slot);
-        } else if ghost.is_some_and(|age| self.has_earned_return(queues, slots, age)) {
-            slots.set_mark(slot, slots.mark(slot).with_uses(slots.tuning().setting().head_start));
+        if self.unopposed > UNOPPOSED_WHILE_FILLING + in_clock / UNOPPOSED_WHILE_FILLING
+            || ghost.is_some_and(|age| self.has_earned_return(queues, slots, age))
+        {
             queues.push(slots, Protected, slot);
         } else {
             queues.push(slots, Probation, slot);
@@ -218,10 +234,15 @@ impl Rule for Adaptive {
 
     #[inline(always)]
     fn victim(&mut self, queues: &mut Queues, slots: &impl Slots) -> Option<Slot> {
-        let is_long = !is_probation_short(queues, slots.tuning().probation_percent);
-        let unused =
-            queues.oldest(Probation).filter(|&slot| is_long && slots.mark(slot).uses() == 0);
-        unused.or_else(|| search_for_victim(queues, slots))
+        match queues.oldest(Probation) {
+            Some(slot)
+                if slots.mark(slot).uses() == 0
+                    && !is_probation_short(queues, slots.tuning().probation_percent) =>
+            {
+                Some(slot)
+            }
+            _ => search_for_victim(queues, slots),
+        }
     }
 
     #[inline(always)]

@@ -36,7 +36,22 @@ fn fingerprint(hash: u64) -> u32 {
     ((hash.wrapping_mul(0xd6e8_feb8_6659_fd93) >> 32) as u32 & !EPOCH_MASK).max(1 << EPOCH_BITS)
 }
 
+#[inline(always)]
+fn index_among(buckets: usize, ghost: u32) -> usize {
+    ((u64::from(ghost & !EPOCH_MASK) * buckets as u64) >> 32) as usize
+}
+
+/// How many bytes into an array of `buckets` the ghost of `hash` would lie.
+#[inline(always)]
+pub(super) fn offset_of(hash: u64, buckets: usize) -> usize {
+    index_among(buckets, fingerprint(hash)) * size_of::<Bucket>()
+}
+
 impl Ghosts {
+    pub(super) fn address_and_buckets(&self) -> (usize, usize) {
+        (self.buckets.as_ptr().addr(), self.buckets.len())
+    }
+
     pub(super) fn bytes(slots: usize) -> usize {
         buckets_for(slots) * size_of::<Bucket>()
     }
@@ -92,7 +107,17 @@ impl Ghosts {
 
     #[inline(always)]
     pub(super) fn prefetch(&self, slots: &impl Slots, hash: u64) {
-        self.buckets.get(self.index(fingerprint(hash))).inspect(|bucket| slots.prefetch(*bucket));
+        self.prefetch_bucket(slots, fingerprint(hash));
+    }
+
+    #[inline(always)]
+    pub(super) fn prefetch_for_newest(&self, slots: &impl Slots) {
+        self.prefetch_bucket(slots, self.newest);
+    }
+
+    #[inline(always)]
+    fn prefetch_bucket(&self, slots: &impl Slots, ghost: u32) {
+        self.buckets.get(self.index(ghost)).inspect(|bucket| slots.prefetch(*bucket));
     }
 
     pub(super) fn preload(&self, slots: &impl Slots) {
@@ -101,7 +126,7 @@ impl Ghosts {
 
     #[inline]
     fn index(&self, ghost: u32) -> usize {
-        ((u64::from(ghost & !EPOCH_MASK) * self.buckets.len() as u64) >> 32) as usize
+        index_among(self.buckets.len(), ghost)
     }
 
     #[inline]

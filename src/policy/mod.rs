@@ -160,11 +160,17 @@ enum AnyRule {
 
 macro_rules! with_rule {
     ($evictor:ident, $rule:ident => $call:expr) => {
-        match &mut $evictor.rule {
-            AnyRule::Lru($rule) => $call,
-            AnyRule::Slru($rule) => $call,
-            AnyRule::Clock($rule) => $call,
-            AnyRule::Adaptive($rule) => $call,
+        // Asked for apart, the default needs no jump through a table.
+        if let AnyRule::Adaptive($rule) = &mut $evictor.rule {
+            $call
+        } else {
+            std::hint::cold_path();
+            match &mut $evictor.rule {
+                AnyRule::Lru($rule) => $call,
+                AnyRule::Slru($rule) => $call,
+                AnyRule::Clock($rule) => $call,
+                AnyRule::Adaptive(_) => unreachable!(),
+            }
         }
     };
 }
@@ -183,8 +189,27 @@ pub(crate) struct QueueSize {
     pub(crate) weight: u64,
 }
 
+/// Where a policy's arrays were. They may be gone by now, so these are only for prefetching.
+#[derive(Clone, Copy)]
+pub(crate) struct PolicyAddresses {
+    pub(crate) links: usize,
+    pub(crate) ghosts: usize,
+    /// The number of the ghosts' buckets.
+    pub(crate) buckets: usize,
+}
+
+impl PolicyAddresses {
+    /// The places that admitting `hash` to `slot` touches.
+    #[inline(always)]
+    pub(crate) fn for_admission(self, slot: Slot, hash: u64) -> [usize; 2] {
+        let link = self.links.wrapping_add(Queues::bytes(slot as usize));
+        [link, self.ghosts.wrapping_add(ghosts::offset_of(hash, self.buckets))]
+    }
+}
+
 /// The eviction order of one table.
 #[derive(Clone)]
+#[repr(C)]
 pub(crate) struct Evictor {
     queues: Queues,
     rule: AnyRule,
@@ -192,6 +217,9 @@ pub(crate) struct Evictor {
 }
 
 impl Evictor {
+    /// About how many of its first bytes every eviction writes.
+    pub(crate) const BUSY_BYTES: usize = size_of::<Queues>() + size_of::<ghosts::Ghosts>() + 16;
+
     pub(crate) fn new(settings: PolicySettings) -> Self {
         let rule = match settings.policy {
             Policy::Lru => AnyRule::Lru(lru::Lru),
@@ -217,12 +245,30 @@ impl Evictor {
         }
     }
 
+    pub(crate) fn addresses(&self) -> PolicyAddresses {
+        let links = self.queues.address();
+        let (ghosts, buckets) = match &self.rule {
+            AnyRule::Adaptive(rule) => rule.ghosts().address_and_buckets(),
+            _ => (links, 0),
+        };
+        PolicyAddresses { links, ghosts, buckets }
+    }
+
     /// Starts to fetch what admitting `hash` near `slot` will touch.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn prepare(&self, slots: &impl Slots, slot: Slot, hash: u64) {
         self.queues.prefetch(slots, slot);
         if let AnyRule::Adaptive(rule) = &self.rule {
             rule.prepare(slots, hash);
+        }
+    }
+
+    /// Starts to fetch what replacing the usual victim will touch.
+    #[inline(always)]
+    pub(crate) fn prepare_victim(&self, slots: &impl Slots) {
+        self.queues.prefetch_ends(slots, Queue::Probation);
+        if let AnyRule::Adaptive(rule) = &self.rule {
+            rule.prepare_eviction(slots);
         }
     }
 
@@ -292,8 +338,8 @@ impl Evictor {
             .or_else(|| Pools::victim(&mut self.queues, slots))
     }
 
-    /// An entry of a table of a few that is not in use, from the given part of the policy. Where
-    /// a clock finds none, it has gone round once.
+    /// An entry of a table of a few that is not in use, from the given part of the policy. A clock
+    /// looks at one entry only, so that the clocks of several tables can take turns.
     pub(crate) fn cold_entry(&mut self, slots: &impl Slots, part: Part) -> Option<Slot> {
         let clock = match (&self.rule, part) {
             (AnyRule::Adaptive(_), Part::Probation) => {
@@ -306,8 +352,7 @@ impl Evictor {
             }
             (_, Part::Probation) => return None,
         };
-        let steps = self.queues.len(clock) as usize;
-        self.queues.turn(slots, clock, steps)
+        self.queues.turn(slots, clock, 1)
     }
 
     /// Takes note that the cache is full, although this table may not be the one to evict.
@@ -341,7 +386,7 @@ impl Evictor {
     }
 
     /// Forgets an entry that leaves for a reason of its own.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn remove(&mut self, slots: &impl Slots, slot: Slot) {
         self.queues.unlink(slots, slot);
     }

@@ -40,8 +40,13 @@ impl Queues {
         Self { links: Box::default(), ends: Default::default(), has_high_pool }
     }
 
+    #[inline]
     pub(super) fn bytes(slots: usize) -> usize {
         slots * size_of::<Link>()
+    }
+
+    pub(super) fn address(&self) -> usize {
+        self.links.as_ptr().addr()
     }
 
     #[inline]
@@ -68,6 +73,14 @@ impl Queues {
     #[inline]
     pub(super) fn prefetch(&self, slots: &impl Slots, slot: Slot) {
         self.links.get(slot as usize).inspect(|link| slots.prefetch(*link));
+    }
+
+    #[inline(always)]
+    pub(super) fn prefetch_ends(&self, slots: &impl Slots, queue: Queue) {
+        let Ends { oldest, newest, .. } = self.ends[queue as usize];
+        slots.expect(oldest);
+        self.prefetch(slots, oldest);
+        self.prefetch(slots, newest);
     }
 
     /// Starts to fetch the links that unlinking `slot` will change.

@@ -29,26 +29,34 @@ const COMPARISONS_PER_TURNOVER: usize = 8;
 const LEAST_MISSES: usize = 16;
 /// What the scores keep at each comparison, so that the last twenty turnovers or so decide.
 const KEPT: f64 = 0.995;
+/// The misses that all but the default setting start with, or chance would pick the first leaders.
+const HANDICAP: f64 = 8.0;
+/// A runner's recent misses are those of about this many turnovers.
+const RECENT_TURNOVERS: f64 = 3.0;
 
 /// What it takes for a runner to seize the lead. Its evidence gains 1 for each of the leader's
 /// misses that it hits, and loses [`SETBACK`] for the reverse.
 struct Alarm {
     evidence: f64,
+    /// It also takes this much for each sampled entry, since chance has longer runs in a larger sample.
+    evidence_per_entry: f64,
     /// What the evidence loses when both miss.
     drift: f64,
 }
 
 const SETBACK: f64 = 2.0;
-const USUAL_ALARM: Alarm = Alarm { evidence: 16.0, drift: 0.2 };
+const USUAL_ALARM: Alarm = Alarm { evidence: 16.0, evidence_per_entry: 0.12, drift: 0.2 };
 /// Leaving a large probation queue for a small one costs nothing, and staying can cost much.
-const RETREAT_ALARM: Alarm = Alarm { evidence: 8.0, drift: 0.02 };
+const RETREAT_ALARM: Alarm = Alarm { evidence: 8.0, evidence_per_entry: 0.0, drift: 0.02 };
 const LARGE_PROBATION_PERCENT: u8 = 20;
 
 /// The probation queue may have this share at once.
 const FREE_PROBATION: f64 = 0.1;
-/// It gains this many entries for each hit that recency wins, and loses this many for each miss.
-const ENTRIES_PER_WIN: f64 = 3.5;
-const ENTRIES_PER_MISS: f64 = 0.1;
+/// It gains this many entries for each hit that recency wins, and loses as many for each that
+/// frequency wins. It may earn them before its setting leads.
+const ENTRIES_PER_WIN: f64 = 7.0;
+/// It loses this many for each miss.
+const ENTRIES_PER_MISS: f64 = 0.2;
 
 pub(crate) struct Race {
     runners: [Runner; Tuning::COUNT],
@@ -63,7 +71,6 @@ pub(crate) struct Race {
 struct Runner {
     shadow: Shadow,
     misses: f64,
-    /// The same over the last turnover or two.
     recent_misses: f64,
     evidence: f64,
 }
@@ -84,7 +91,8 @@ impl Race {
         let runner = |setting: usize| {
             let mut shadow = Shadow::new(policy);
             shadow.tune(Tuning::of(setting));
-            Runner { shadow, misses: 0.0, recent_misses: 0.0, evidence: 0.0 }
+            let misses = if setting == 0 { 0.0 } else { HANDICAP };
+            Runner { shadow, misses, recent_misses: 0.0, evidence: 0.0 }
         };
         let runners = std::array::from_fn(runner);
         Self {
@@ -128,7 +136,7 @@ impl Race {
     }
 
     fn score(&mut self, missed: [bool; Tuning::COUNT]) {
-        let kept = 1.0 - f64::from(missed[self.leader]) / self.sample();
+        let kept = 1.0 - f64::from(missed[self.leader]) / (self.sample() * RECENT_TURNOVERS);
         for (runner, miss) in self.runners.iter_mut().zip(missed.map(f64::from)) {
             runner.misses += miss;
             runner.recent_misses = runner.recent_misses * kept + miss;
@@ -152,9 +160,9 @@ impl Race {
 
     fn earn_probation(&mut self, missed: [bool; Tuning::COUNT]) {
         let [most_frequency, .., most_recency] = missed;
-        let gain = f64::from(most_frequency && !most_recency) * ENTRIES_PER_WIN;
+        let gain = (f64::from(most_frequency) - f64::from(most_recency)) * ENTRIES_PER_WIN;
         let loss = f64::from(missed[self.leader]) * ENTRIES_PER_MISS;
-        let most = f64::from(Tuning::of(self.leader).probation_percent) / 100.0;
+        let most = f64::from(Tuning::of(Tuning::COUNT - 1).probation_percent) / 100.0;
         self.probation =
             (self.probation + (gain - loss) / self.sample()).min(most).max(FREE_PROBATION);
     }
@@ -162,7 +170,7 @@ impl Race {
     /// The runner that has shown itself to be far better than the leader, if one has.
     fn weigh_evidence(&mut self, missed: [bool; Tuning::COUNT]) -> Option<usize> {
         let (probation, mut challenger) = (Tuning::of(self.leader).probation_percent, None);
-        let to_beat = self.runners[self.leader].recent_misses;
+        let (to_beat, sample) = (self.runners[self.leader].recent_misses, self.sample());
         for (setting, runner) in self.runners.iter_mut().enumerate() {
             let is_retreat = probation >= LARGE_PROBATION_PERCENT
                 && Tuning::of(setting).probation_percent * 2 < probation;
@@ -177,7 +185,7 @@ impl Race {
             // In a loop, a poor setting has long runs of hits too, on the part that it has kept.
             let is_plausible = is_retreat || runner.recent_misses < to_beat;
             // Of equals, the one with more room for a batch of new keys wins, except in a retreat.
-            if runner.evidence >= alarm.evidence
+            if runner.evidence >= alarm.evidence.max(alarm.evidence_per_entry * sample)
                 && is_plausible
                 && !(is_retreat && challenger.is_some())
             {
