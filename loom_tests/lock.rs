@@ -38,6 +38,16 @@ fn a_writer_waits_for_a_reader_in_any_open_stripe() {
 }
 
 #[test]
+fn a_writer_waits_for_another_thread_that_reads_in_its_own_stripe() {
+    race_a_reader(0, 0, |locks| {
+        // Of four stripes, the reader has the first, which is then ours too.
+        (0..3).for_each(|_| _ = take_number());
+        locks.own_stripe();
+        (*locks.write(0) += 1, true).1
+    });
+}
+
+#[test]
 fn a_donor_is_not_taken_from_under_a_reader() {
     race_a_reader(0, 0, |locks| locks.try_write(0).map(|mut value| *value += 1).is_some());
 }

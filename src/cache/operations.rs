@@ -38,7 +38,7 @@ impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
         Q: Hash + Equivalent<K> + ?Sized,
         V: Clone,
     {
-        lookup::lookup(&self.core, self.core.hash(key), key, V::clone)
+        lookup::get(&self.core, self.core.hash(key), key)
     }
 
     /// What `read` makes of the value under `key`, with no clone. `read` runs
@@ -293,10 +293,7 @@ impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
     {
         // Hashing first lets the keys' own cache misses overlap, which a lock between them stops.
         let hashed: Vec<_> = keys.into_iter().map(|key| (self.core.hash(key), key)).collect();
-        hashed
-            .into_iter()
-            .map(|(hash, key)| lookup::lookup(&self.core, hash, key, V::clone))
-            .collect()
+        hashed.into_iter().map(|(hash, key)| lookup::get(&self.core, hash, key)).collect()
     }
 
     /// Looks `key` up, and pins its entry.

@@ -13,7 +13,7 @@ use super::engine::pinning;
 use super::engine::resize;
 use super::engine::write;
 use super::engine::write::InsertOptions;
-use super::load::solo::SoloTicket;
+use super::load::solo::{SoloClaim, SoloTicket};
 use super::shard::cost::Cost;
 use super::shard::hasher::DefaultHashBuilder;
 use super::shard::record::{Anchor, Hold};
@@ -95,7 +95,7 @@ where
     Q: Hash + Equivalent<K> + ?Sized,
 {
     let hash = core.hash(key);
-    match lookup::try_pin(core, hash, key, |_| ()) {
+    match lookup::try_pin(core, hash, key, |_, _, _| ()) {
         Some(hold) => hold.ok().map(|hold| Pinned(hold, PhantomData)),
         None => get_by_detour(core, hash, key),
     }
@@ -109,10 +109,11 @@ pub(super) fn get_or_claim<K: Hash + Eq + Copy, V: Clone, S: BuildHasher>(
     may_claim: bool,
 ) -> PinOrClaim<'_, K, V, S> {
     let hash = core.hash(&key);
-    match lookup::try_pin(core, hash, &key, |shard| {
-        may_claim.then(|| SoloTicket::claim(core, shard, (hash, key)))?
-    }) {
-        Some(hold) => hold.map(|hold| Pinned(hold, PhantomData)),
+    let claim =
+        move |shard: &_, hash, key: &K| may_claim.then(|| SoloClaim::make(shard, hash, *key))?;
+    match lookup::try_pin(core, hash, &key, claim) {
+        Some(Ok(hold)) => Ok(Pinned(hold, PhantomData)),
+        Some(Err(claim)) => Err(claim.map(|claim| SoloTicket::new(core, (hash, key), claim))),
         None => get_by_detour(core, hash, &key).ok_or(None),
     }
 }

@@ -68,10 +68,11 @@ impl Section {
         Self::enter(name, true)
     }
 
-    /// [`named`](Self::named), if the thread is in no section and need not wait.
+    /// [`named`](Self::named), if the thread is in no section and need not wait. Only one that
+    /// `may_allocate` in it ever has to.
     #[inline(always)]
-    pub(crate) fn outermost(name: usize) -> Option<Self> {
-        if Self::is_entered() || MUST_WAIT_ON_ENTERING.load(Relaxed) {
+    pub(crate) fn outermost(name: usize, may_allocate: bool) -> Option<Self> {
+        if Self::is_entered() || may_allocate && MUST_WAIT_ON_ENTERING.load(Relaxed) {
             return None;
         }
         SECTIONS.with(|sections| sections.innermost.set(name));
@@ -116,11 +117,12 @@ impl Section {
         !Self::is_entered_twice() && WAITS.get().is_some_and(|waits| (waits.for_turn)(take_turn))
     }
 
-    /// The names of the sections around the innermost.
+    /// The names of the sections around the innermost. Usually there are none, and that is quick.
+    #[inline]
     pub(crate) fn names_around() -> impl Iterator<Item = usize> + Clone {
-        let (outer, depth) = SECTIONS
-            .with(|sections| (sections.outer.each_ref().map(Cell::get), sections.depth.get()));
-        outer.into_iter().take(depth).filter(|&name| name != ANONYMOUS)
+        let depth = SECTIONS.with(|sections| sections.depth.get()).min(MOST_OUTER);
+        let name_at = |level: usize| SECTIONS.with(|sections| sections.outer[level].get());
+        (0..depth).map(name_at).filter(|&name| name != ANONYMOUS)
     }
 
     /// Has this thread wait once it has left all its sections.

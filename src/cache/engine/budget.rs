@@ -120,7 +120,9 @@ impl Budget {
     /// About how many entries are in the shards' tables.
     #[inline]
     pub(crate) fn entries_in_tables(&self) -> u64 {
-        self.evictable_limit(Unit::Entries).saturating_add_signed(-self.room(Unit::Entries))
+        // All three are far below the largest `i64`.
+        let [limit, held] = [self.limit(Unit::Entries), self.held(Unit::Entries)].map(|n| n as i64);
+        (limit - held - self.room(Unit::Entries)).max(0) as u64
     }
 
     /// What is left of the limit for entries that can be evicted.

@@ -13,7 +13,7 @@ use super::expiry::Expiry;
 use super::injection::Injection;
 use super::locked_shard::LockedShard;
 use super::pinning;
-use super::placement::Placement;
+use super::placement::{self, Placement};
 use super::write;
 use crate::cache::sampling::observers::Observers;
 use crate::cache::sampling::subject::{Figures, Subject};
@@ -145,7 +145,7 @@ impl<K, V, S> Core<K, V, S> {
 
     #[inline(always)]
     pub(crate) fn shard_of(&self, hash: u64) -> usize {
-        (hash >> (u64::BITS - MOST_SHARD_BITS)) as usize & (self.shards.len() - 1)
+        self.shards.index_of((hash >> (u64::BITS - MOST_SHARD_BITS)) as usize)
     }
 
     #[inline]
@@ -195,10 +195,14 @@ impl<K, V, S> Core<K, V, S> {
             .as_ref()
             .filter(|pool| is_due(pool) && !Section::is_entered_twice())
             .map(|pool| (pool, std::mem::take(&mut shard.storage.counters.offered)));
+        let index = shard.index;
         drop(shard);
         unlocked(&result);
         if let Some((pool, offered)) = news {
             pool.note_inserts(offered);
+        }
+        if !gone.is_empty() {
+            placement::recycling(self, index, || gone.flush());
         }
         // Here, since a result that is already being returned would leak if a listener panicked.
         drop(gone);

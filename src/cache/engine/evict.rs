@@ -19,7 +19,7 @@ use crate::cache::shard::stats::{Admission, RemovalCause};
 use crate::cache::shard::storage::Terms;
 use crate::cache::shard::table::Table;
 use crate::policy::Part;
-use crate::sync::Backoff;
+use crate::sync::{Backoff, real_or_model};
 
 /// The most that one donor gives at a time, so that a large entry is paid for by many.
 const DONATION: usize = 256;
@@ -32,6 +32,8 @@ pub(crate) const MARGIN: u64 = 8;
 /// entries must be large, so looking at all shards costs little beside storing one.
 pub(crate) const FEW_ENTRIES: u64 = 48;
 const MOST_SHARD_BITS_SEARCHED: u32 = 7;
+/// Their clocks turn as one, an entry at a time. After this many steps, each gets one more.
+const STEPS_BY_SHARE: usize = real_or_model(64, 1);
 /// An entry is large if it takes this part of the capacity.
 const LARGE: u64 = 64;
 
@@ -199,13 +201,14 @@ fn take_cold_entry<K: Hash, V, S: BuildHasher>(
         false => [Part::Main, Part::Probation],
     };
     parts.into_iter().any(|part| {
-        let first = match part {
+        let (by_share, first) = match part {
             // Entries have waited longest there. A short queue would lose those that just came.
-            Part::Probation => longest.0,
-            Part::Main => core.next_by_share(),
+            Part::Probation => (0, longest.0),
+            Part::Main => (STEPS_BY_SHARE, shard.index),
         };
-        let mut round = (first..).take(core.shards.len()).map(|turn| turn % core.shards.len());
-        round.any(|index| take_from(shard, index, part, gone))
+        let round = (first..).take(core.shards.len()).map(|turn| turn % core.shards.len());
+        let mut turns = (0..by_share).map(|_| core.next_by_share()).chain(round);
+        turns.any(|index| take_from(shard, index, part, gone))
     })
 }
 

@@ -14,8 +14,9 @@ use crate::cache::shard::search::Place;
 use crate::cache::shard::stats::RemovalCause;
 use crate::cache::shard::storage::Shard;
 use crate::cache::shard::striped_lock::{OutermostRead, Tally};
+use crate::cache::shard::table::{Found, Glance};
 use crate::cache::shard::timers::NEVER;
-use crate::policy::{Mark, Slot};
+use crate::policy::Slot;
 use crate::sim::{Event, EventKind};
 use crate::sync::Section;
 
@@ -54,28 +55,27 @@ fn touch<K: Hash + Eq, V, S: BuildHasher>(shard: &mut LockedShard<'_, K, V, S>, 
     }
 }
 
-/// The hit path: counts the lookup, and tells the policy. `read` must be brief and take no lock,
-/// since some policies run it with the shard locked.
+/// The hit path: counts the lookup, tells the policy, and clones the value.
 #[inline(always)]
-pub(crate) fn lookup<K: Hash + Eq, V, S: BuildHasher, Q, R>(
+pub(crate) fn get<K: Hash + Eq, V: Clone, S: BuildHasher, Q>(
     core: &Core<K, V, S>,
     hash: u64,
     key: &Q,
-    read: impl FnOnce(&V) -> R,
-) -> Option<R>
+) -> Option<V>
 where
     Q: Equivalent<K> + ?Sized,
 {
-    lookup_place(
+    lookup_as(
         core,
         hash,
         key,
+        std::mem::needs_drop::<V>(),
         #[inline(always)]
-        move |_, _, value| read(value),
+        |_, _, value| value.clone(),
     )
 }
 
-/// [`lookup`] for a `read` that may take long, or read caches itself.
+/// [`get`] with a `read` that may take long, or read caches itself.
 #[inline(always)]
 pub(crate) fn lookup_sharing<K: Hash + Eq, V, S: BuildHasher, Q, R>(
     core: &Core<K, V, S>,
@@ -90,9 +90,17 @@ where
         lookup_by_detour(core, hash, key, |_, _, _| ())?;
         return peek_at(core, hash, key, |shard, place| read(shard.value(place)));
     }
-    lookup(core, hash, key, read)
+    lookup_place(
+        core,
+        hash,
+        key,
+        #[inline(always)]
+        move |_, _, value| read(value),
+    )
 }
 
+/// [`get`] with any `read` that is brief and takes no lock, since some policies run it with the
+/// shard locked.
 #[inline(always)]
 pub(crate) fn lookup_place<K: Hash + Eq, V, S: BuildHasher, Q, R>(
     core: &Core<K, V, S>,
@@ -103,17 +111,38 @@ pub(crate) fn lookup_place<K: Hash + Eq, V, S: BuildHasher, Q, R>(
 where
     Q: Equivalent<K> + ?Sized,
 {
-    let found = match try_read(core, hash) {
-        Some(reader) => {
-            let found = reader.guard.with(
-                #[inline(always)]
-                move |shard| {
-                    hit(core, shard, hash, key).map(|(place, value)| read(shard, place, value))
-                },
-            );
-            reader.guard.count(found.is_some());
-            found
-        }
+    lookup_as(core, hash, key, true, read)
+}
+
+#[inline(always)]
+fn lookup_as<K: Hash + Eq, V, S: BuildHasher, Q, R>(
+    core: &Core<K, V, S>,
+    hash: u64,
+    key: &Q,
+    may_allocate: bool,
+    read: impl FnOnce(&Shard<K, V>, Place, &V) -> R,
+) -> Option<R>
+where
+    Q: Equivalent<K> + ?Sized,
+{
+    let found = match try_read(core, hash, may_allocate) {
+        Some(reader) => reader.guard.with(
+            #[inline(always)]
+            |shard| {
+                let found = match shard.table().glance(hash, |(stored, _)| key.equivalent(stored)) {
+                    Glance::Found(found) => count_use(&found, || renew(core, shard, found.slot))
+                        .then_some((Place::Slot(found.slot), &found.entry.1)),
+                    Glance::Absent if shard.pins.0.is_empty() => None,
+                    _ => {
+                        std::hint::cold_path();
+                        hit(core, shard, hash, key)
+                    }
+                };
+                reader.guard.count(found.is_some());
+                let (place, value) = found?;
+                Some(read(shard, place, value))
+            },
+        ),
         None => {
             std::hint::cold_path();
             lookup_by_detour(core, hash, key, read)
@@ -127,21 +156,26 @@ where
 
 /// The shard of `hash`, for a lookup that needs no detour.
 #[inline(always)]
-fn try_read<K, V, S>(core: &Core<K, V, S>, hash: u64) -> Option<OutermostRead<'_, Shard<K, V>>> {
+fn try_read<K, V, S>(
+    core: &Core<K, V, S>,
+    hash: u64,
+    may_allocate: bool,
+) -> Option<OutermostRead<'_, Shard<K, V>>> {
     if core.observers.is_detour(hash) {
         return None;
     }
-    core.shards.try_read(core.shard_of(hash))
+    core.shards.try_read(core.shard_of(hash), may_allocate)
 }
 
 /// A lookup that pins, if that is all there is to do. With `None`, nothing has been counted. After
-/// a miss, `missed` runs before any writer can come.
+/// a miss, `missed` runs before any writer can come. It is given the hash and the key, since
+/// capturing them would cost every hit.
 #[inline(always)]
 pub(crate) fn try_pin<K: Hash + Eq, V, S: BuildHasher, Q, M>(
     core: &Core<K, V, S>,
     hash: u64,
     key: &Q,
-    missed: impl FnOnce(&Shard<K, V>) -> M,
+    missed: impl FnOnce(&Shard<K, V>, u64, &Q) -> M,
 ) -> Option<Result<Hold<(K, V)>, M>>
 where
     Q: Equivalent<K> + ?Sized,
@@ -149,23 +183,58 @@ where
     if core.expiry.is_left_to_readers() {
         return None;
     }
-    let reader = try_read(core, hash)?;
+    let Some(reader) = try_read(core, hash, false) else {
+        return try_pin_latched(core, hash, key, missed);
+    };
     let hold = reader.guard.with(
         #[inline(always)]
-        |shard| match shard.table().find_record(hash, |(stored, _)| key.equivalent(stored)) {
-            None => {
-                // An insert is likely to follow, and its trips to memory then overlap the load.
-                shard.prepare_record(hash);
-                shard.pins.0.is_empty().then(|| Err(missed(shard)))
-            }
-            Some((slot, mark, anchor)) => {
-                let anchor = anchor?;
-                count_use(shard, slot, mark, || false).then(|| Ok(anchor.hold()))
-            }
-        },
+        |shard| pin_in(shard, hash, key, missed),
     )?;
     reader.guard.count(hold.is_ok());
     Some(hold)
+}
+
+/// [`try_pin`] in a shard that is not open to this thread, as is usual where several threads miss.
+#[cold]
+#[inline(never)]
+fn try_pin_latched<K: Hash + Eq, V, S: BuildHasher, Q, M>(
+    core: &Core<K, V, S>,
+    hash: u64,
+    key: &Q,
+    missed: impl FnOnce(&Shard<K, V>, u64, &Q) -> M,
+) -> Option<Result<Hold<(K, V)>, M>>
+where
+    Q: Equivalent<K> + ?Sized,
+{
+    (!core.observers.is_detour(hash)).then_some(())?;
+    let pin = |shard: &_| pin_in(shard, hash, key, missed);
+    let hold = core.shards.read(core.shard_of(hash), Tally::Uncounted, pin)?;
+    core.shards.count(hold.is_ok());
+    Some(hold)
+}
+
+#[inline(always)]
+fn pin_in<K, V, Q: Equivalent<K> + ?Sized, M>(
+    shard: &Shard<K, V>,
+    hash: u64,
+    key: &Q,
+    missed: impl FnOnce(&Shard<K, V>, u64, &Q) -> M,
+) -> Option<Result<Hold<(K, V)>, M>> {
+    let is_it = |(stored, _): &_| key.equivalent(stored);
+    let found = match shard.table().glance_at_records(hash, is_it) {
+        Glance::Found(found) => Some(found),
+        Glance::Absent => None,
+        Glance::Unknown => match shard.table().search(hash, is_it) {
+            Some(slot) => Some(shard.table().record_in(slot)?),
+            None => None,
+        },
+    };
+    let Some(found) = found else {
+        // An insert is likely to follow, and its trips to memory then overlap the load.
+        shard.prepare_record(hash);
+        return shard.pins.0.is_empty().then(|| Err(missed(shard, hash, key)));
+    };
+    count_use(&found, || false).then(|| Ok(found.entry.hold()))
 }
 
 #[inline(never)]
@@ -217,7 +286,7 @@ fn observe_lookup<K: Hash + Eq, V, S: BuildHasher>(
 }
 
 /// A lookup under the shared lock.
-#[inline(always)]
+#[inline(never)]
 fn hit<'a, K: Hash + Eq, V, S: BuildHasher, Q>(
     core: &Core<K, V, S>,
     shard: &'a Shard<K, V>,
@@ -227,29 +296,25 @@ fn hit<'a, K: Hash + Eq, V, S: BuildHasher, Q>(
 where
     Q: Equivalent<K> + ?Sized,
 {
-    let found = shard.table().find_marked(hash, |(stored, _)| key.equivalent(stored));
-    let Some((slot, mark, (_, value))) = found else {
+    let Some(slot) = shard.table().search(hash, |(stored, _)| key.equivalent(stored)) else {
         return if shard.pins.0.is_empty() { None } else { hit_pinned(core, shard, hash, key) };
     };
-    count_use(shard, slot, mark, || renew(core, shard, slot)).then_some((Place::Slot(slot), value))
+    let found = shard.table().found_in(slot);
+    count_use(&found, || renew(core, shard, slot)).then_some((Place::Slot(slot), &found.entry.1))
 }
 
-/// Notes a hit in the entry's `mark`. It returns false instead if the entry has a deadline and
+/// Notes a hit in the entry's mark. It returns false instead if the entry has a deadline and
 /// `renew` does.
 #[inline(always)]
-fn count_use<K, V>(
-    shard: &Shard<K, V>,
-    slot: Slot,
-    mark: Mark,
-    renew: impl FnOnce() -> bool,
-) -> bool {
+fn count_use<E>(found: &Found<'_, E>, renew: impl FnOnce() -> bool) -> bool {
+    let mark = found.mark();
     // One test covers both, so a cache with no deadlines pays nothing for them.
     if !mark.is_warm_and_untimed() {
         if mark.is_timed() && !renew() {
             return false;
         }
         if !mark.is_warm() {
-            shard.table().set_mark(slot, mark.used());
+            found.set_mark(mark.used());
         }
     }
     true

@@ -18,8 +18,9 @@ use crate::cache::shard::timers::Lease;
 use crate::policy::{Priority, Slot};
 use crate::sim::EventKind;
 
-/// Stores `incoming` and returns the victim, if this is the usual case.
-#[inline(always)]
+/// Stores `incoming` and returns the victim, if this is the usual case. Then call [`unlock_after_swap`].
+// In a function of its own, the compiler knows that writes to the arrays leave `shard` unchanged.
+#[inline(never)]
 pub(crate) fn swap_in<K: Hash + Eq, V, S: BuildHasher>(
     core: &Core<K, V, S>,
     shard: &mut Shard<K, V>,
@@ -30,9 +31,7 @@ pub(crate) fn swap_in<K: Hash + Eq, V, S: BuildHasher>(
     let slot = victim_like(core, shard, terms)?;
     let (key, value) = shard.table().get(slot);
     core.hooks.scales.expect(value);
-    let victim = shard.swap((slot, core.hash(key)), (hash, incoming.entry.take()?), terms);
-    core.observers.observe_store(core, shard, shard.event(EventKind::Fill, hash, terms));
-    Some(victim)
+    Some(shard.swap((slot, core.hash(key)), (hash, incoming.entry.take()?), terms))
 }
 
 /// Whether the key is neither in the table nor being loaded.
@@ -68,10 +67,25 @@ pub(crate) fn take_over_record<K: Hash + Eq, V, S: BuildHasher>(
     let (victim, hold) = shard.swap_record(victim, (hash, entry), terms);
     // Finding the next one now lets the next miss fetch its record while the value is loaded.
     shard.likely_victim = next_victim(core, &mut shard).unwrap_or(Slot::MAX);
-    core.observers.observe_store(core, &shard, shard.event(EventKind::Fill, hash, terms));
-    drop(shard);
+    unlock_after_swap(core, shard, hash, terms);
     departures::see_off_one(&core.hooks, &core.budget, victim);
     hold
+}
+
+/// Unlocks the shard, and then tells the shadows of the new entry.
+#[inline(always)]
+pub(crate) fn unlock_after_swap<K: Hash + Eq, V, S: BuildHasher>(
+    core: &Core<K, V, S>,
+    shard: WriteGuard<'_, Shard<K, V>>,
+    hash: u64,
+    terms: Terms,
+) {
+    let event = shard.event(EventKind::Fill, hash, terms);
+    core.observers.follow_stores(core, &shard, event.weight);
+    drop(shard);
+    if core.observers.samples(hash) {
+        core.observers.observe_unlocked(core, event);
+    }
 }
 
 #[inline(always)]
@@ -90,7 +104,10 @@ fn victim_like<K, V, S>(
     shard: &mut Shard<K, V>,
     terms: Terms,
 ) -> Option<Slot> {
-    shard.entries.tuning = core.observers.tuning();
+    // Readers use the line that it is in.
+    if shard.entries.tuning != core.observers.tuning() {
+        shard.entries.tuning = core.observers.tuning();
+    }
     next_victim(core, shard).filter(|&slot| shard.entries.charge(slot) == terms.charge)
 }
 

@@ -121,11 +121,14 @@ pub(crate) fn incoming<K: Hash + Eq, V, S: BuildHasher>(
     options: InsertOptions,
 ) -> Incoming<K, V> {
     let hash = core.hash(&key);
-    core.signposts[core.shard_of(hash)].prefetch::<(K, V)>(hash);
+    if std::mem::needs_drop::<(K, V)>() {
+        core.signposts[core.shard_of(hash)].prefetch::<(K, V)>(hash);
+    }
     let mut terms = terms(core, &key, &value, options);
     if placement::places(core)
         && let Some(terms) = &mut terms
     {
+        core.signposts[core.shard_of(hash)].prefetch_for_admission(hash);
         placement::place(core, hash, (Some(&mut key), Some(&mut value)), terms);
     }
     Incoming { entry: Some((key, value)), hash, terms, keeps_deadline: options.keeps_deadline }
@@ -141,12 +144,18 @@ pub(crate) fn insert<K: Hash + Eq, V, S: BuildHasher>(
     let mut incoming = incoming(core, key, value, options);
     let index = core.shard_of(incoming.hash);
     let mut shard = core.shards.write(index);
-    let Some(victim) = swap::swap_in(core, &mut shard, &mut incoming) else {
+    if !shard.was_open_to_writer_alone() {
+        shard.prepare_swap(incoming.hash);
+    }
+    let swapped = swap::swap_in(core, &mut shard, &mut incoming);
+    let Some((victim, terms)) = swapped.zip(incoming.terms) else {
         return store_in(core, index, shard, &mut incoming);
     };
-    drop(shard);
+    swap::unlock_after_swap(core, shard, incoming.hash, terms);
     if core.hooks.has_farewells() {
-        departures::see_off_one(&core.hooks, &core.budget, victim);
+        placement::recycling(core, index, || {
+            departures::see_off_one(&core.hooks, &core.budget, victim)
+        });
     }
     Admission::Admitted
 }

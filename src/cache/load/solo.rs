@@ -3,6 +3,7 @@
 use std::cell::Cell;
 use std::hash::{BuildHasher, Hash};
 use std::mem::ManuallyDrop;
+use std::num::NonZero;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use super::ticket::Ticket;
@@ -16,7 +17,7 @@ use crate::cache::shard::waits;
 /// A number for a load that no other has had, since a stand-in may outlive the load by far. It is
 /// odd, and so differs from the address of any flight.
 #[inline]
-fn new_id() -> usize {
+fn new_id() -> NonZero<usize> {
     const PER_BLOCK: usize = 1 << 12;
     static BLOCKS: AtomicUsize = AtomicUsize::new(0);
     thread_local!(static NEXT: Cell<usize> = const { Cell::new(0) });
@@ -25,7 +26,23 @@ fn new_id() -> usize {
         number => number,
     };
     NEXT.set(number.wrapping_add(1));
-    number << 1 | 1
+    NonZero::<usize>::MIN | number << 1
+}
+
+/// A note that has been left in a shard, and must become a [`SoloTicket`]. It is one word, so that a
+/// lookup can return it in a register.
+pub(crate) struct SoloClaim(NonZero<usize>);
+
+impl SoloClaim {
+    /// For a key that is not in its `shard`, which the caller is reading. `None` if the key may be
+    /// loading, or there is no room for the note.
+    #[inline]
+    pub(crate) fn make<K: Copy, V>(shard: &Shard<K, V>, hash: u64, key: K) -> Option<Self> {
+        shard.families.prefetch_head(&key);
+        let id = new_id();
+        let is_unloaded = shard.loads.find(hash, |_| true).is_none();
+        (is_unloaded && shard.solo_load.begin(id.get(), hash, key)).then_some(Self(id))
+    }
 }
 
 /// Dropping it unfulfilled lets a waiter take over.
@@ -37,19 +54,9 @@ pub(crate) struct SoloTicket<'a, K: Hash + Eq + Copy, V: Clone, S: BuildHasher> 
 }
 
 impl<'a, K: Hash + Eq + Copy, V: Clone, S: BuildHasher> SoloTicket<'a, K, V, S> {
-    /// For a key that is not in its `shard`, which the caller is reading. `None` if the key may be
-    /// loading, or there is no room for the note.
-    #[inline]
-    pub(crate) fn claim(
-        core: &'a Core<K, V, S>,
-        shard: &Shard<K, V>,
-        (hash, key): (u64, K),
-    ) -> Option<Self> {
-        let id = new_id();
-        if shard.loads.find(hash, |_| true).is_some() || !shard.solo_load.begin(id, hash, key) {
-            return None;
-        }
-        Some(Self { core, hash, key, id })
+    #[inline(always)]
+    pub(crate) fn new(core: &'a Core<K, V, S>, (hash, key): (u64, K), claim: SoloClaim) -> Self {
+        Self { core, hash, key, id: claim.0.get() }
     }
 
     #[inline(always)]
@@ -69,6 +76,7 @@ impl<'a, K: Hash + Eq + Copy, V: Clone, S: BuildHasher> SoloTicket<'a, K, V, S> 
         let index = core.shard_of(hash);
         let mut shard = core.shards.write(index);
         let _ = ManuallyDrop::new(self);
+        shard.families.prefetch_neighbours(shard.likely_victim, &key);
         if !shard.solo_load.end(id) {
             let ticket = Ticket::of_listed_load(core, &shard, hash, id);
             drop(shard);

@@ -42,7 +42,7 @@ where
     Q: Hash + Equivalent<K> + ?Sized,
 {
     if !core.metering.refreshes {
-        return lookup::lookup(core, core.hash(key), key, V::clone);
+        return lookup::get(core, core.hash(key), key);
     }
     let hash = core.hash(key);
     let fresh = lookup::lookup_place(core, hash, key, |shard, place, value| {

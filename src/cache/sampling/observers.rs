@@ -184,6 +184,14 @@ impl Observers {
         }
     }
 
+    /// A writer's part, likewise.
+    fn replay_for_writer(&self, shadows: &mut Shadows, ring: &Ring, stripe: usize) {
+        if shadows.replayer == stripe || ring.quarters_since(shadows.race_read[stripe]) > 0 {
+            shadows.replayer = stripe;
+            self.replay(shadows);
+        }
+    }
+
     fn replay(&self, shadows: &mut Shadows) {
         self.replay_curve(shadows);
         let Shadows { race_read, replayed, race, .. } = shadows;
@@ -220,7 +228,7 @@ impl Observers {
         {
             match is_lookup {
                 true => self.replay_for_reader(&mut shadows, &rings[stripe], stripe),
-                false => self.replay(&mut shadows),
+                false => self.replay_for_writer(&mut shadows, &rings[stripe], stripe),
             }
             if shadows.replayed >= FOLLOW_EVERY {
                 self.follow(cache, &mut shadows);
@@ -254,22 +262,43 @@ impl Observers {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     pub(crate) fn observe_store<K, V>(
         &self,
         cache: &impl Subject,
         shard: &Shard<K, V>,
         event: Event,
     ) {
-        let attempts = shard.counters.attempts();
-        if attempts.is_multiple_of(FOLLOW_EVERY) || attempts.is_power_of_two() {
-            self.follow_entry_size(
-                cache,
-                if shard.len() > 0 { shard.mean_entry_bytes() } else { event.weight },
-            );
-        }
+        self.follow_stores(cache, shard, event.weight);
         if self.samples(event.hash) {
             self.observe(cache, event);
+        }
+    }
+
+    /// The part of [`observe_store`](Self::observe_store) that needs no shard. A replay takes far
+    /// longer than an insert, so it is best done with none held.
+    #[inline(never)]
+    pub(crate) fn observe_unlocked(&self, cache: &impl Subject, event: Event) {
+        let _section = Section::anonymous();
+        self.observe(cache, event);
+    }
+
+    /// The part that needs it, for an entry of `weight`.
+    #[inline(always)]
+    pub(crate) fn follow_stores<K, V>(
+        &self,
+        cache: &impl Subject,
+        shard: &Shard<K, V>,
+        weight: u64,
+    ) {
+        let attempts = shard.counters.attempts();
+        if attempts.is_multiple_of(FOLLOW_EVERY)
+            || attempts < FOLLOW_EVERY && attempts.is_power_of_two()
+        {
+            self.follow_entry_size(
+                cache,
+                if shard.len() > 0 { shard.mean_entry_bytes() } else { weight },
+            );
         }
     }
 

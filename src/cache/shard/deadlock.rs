@@ -5,22 +5,23 @@ use std::sync::{Mutex, MutexGuard, PoisonError};
 use crate::sync::Section;
 use crate::sync::{Backoff, this_thread};
 
-/// A shard's address, and in the lowest bit whether the access to it is shared.
+/// A shard's address, and in the lowest bit whether the access to it is exclusive.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Access(pub(crate) usize);
 
 impl Access {
     #[inline(always)]
     pub(crate) fn exclusive(address: usize) -> Self {
-        Self(address)
+        Self(address | 1)
     }
 
     #[inline(always)]
     pub(crate) fn shared(address: usize) -> Self {
-        Self(address | 1)
+        Self(address)
     }
 
     /// What this thread holds, apart from the shard that it is about to take.
+    #[inline]
     pub(crate) fn held() -> impl Iterator<Item = Self> + Clone {
         Section::names_around().map(Self)
     }
@@ -30,7 +31,7 @@ impl Access {
     }
 
     pub(crate) fn are_both_shared(self, other: Self) -> bool {
-        self.0 & other.0 & 1 == 1
+        (self.0 | other.0) & 1 == 0
     }
 
     fn conflicts_with(self, other: Self) -> bool {

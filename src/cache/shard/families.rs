@@ -5,6 +5,7 @@
 
 use super::group::LANES;
 use super::hasher::spread;
+use crate::memory::prefetch_to_write;
 use crate::policy::Slot;
 
 pub(crate) type FamilyOf<K> = fn(&K) -> u64;
@@ -37,7 +38,7 @@ impl<K> Families<K> {
         (groups * LANES as u64 + (((spread(family) >> 32) * groups) >> 32)) as Slot
     }
 
-    #[inline]
+    #[inline(always)]
     pub(crate) fn add<'a>(&mut self, slot: Slot, key: impl FnOnce() -> &'a K)
     where
         K: 'a,
@@ -51,10 +52,28 @@ impl<K> Families<K> {
 
     #[inline]
     pub(crate) fn prefetch(&self, slot: Slot) {
-        self.links.get(slot as usize).inspect(|link| crate::memory::prefetch(*link));
+        self.links.get(slot as usize).inspect(|link| prefetch_to_write(*link));
     }
 
+    /// Starts to fetch the head of the list that `key` would join.
     #[inline]
+    pub(crate) fn prefetch_head(&self, key: &K) {
+        self.family_of.inspect(|family_of| self.prefetch(self.head(family_of(key))));
+    }
+
+    /// Starts to fetch the other links that change when `key` takes the place of `victim`.
+    #[inline]
+    pub(crate) fn prefetch_neighbours(&self, victim: Slot, key: &K) {
+        let Some(family_of) = self.family_of else { return };
+        let link = |slot: Slot| self.links.get(slot as usize);
+        if let Some(&Link { previous, next }) = link(victim) {
+            self.prefetch(previous);
+            self.prefetch(next);
+        }
+        link(self.head(family_of(key))).inspect(|head| self.prefetch(head.next));
+    }
+
+    #[inline(always)]
     pub(crate) fn remove(&mut self, slot: Slot) {
         if let Some(&Link { previous, next }) = self.links.get(slot as usize) {
             self.links[previous as usize].next = next;

@@ -1,9 +1,7 @@
 //! The tags and marks of sixteen slots, and matching all the tags at once.
 #![allow(unsafe_code)]
 
-use std::sync::atomic::{AtomicU8, Ordering::Relaxed};
-
-use crate::policy::Mark;
+use std::sync::atomic::AtomicU8;
 
 pub(crate) const LANES: usize = 16;
 /// The tag of a slot that holds nothing.
@@ -46,11 +44,6 @@ impl Group {
         });
         #[cfg(not(all(target_arch = "x86_64", target_feature = "sse2")))]
         matching_portably(self.tags, tag)
-    }
-
-    #[inline(always)]
-    pub(crate) fn mark(&self, lane: usize) -> Mark {
-        Mark(self.marks[lane].load(Relaxed))
     }
 
     #[inline]

@@ -2,6 +2,7 @@
 
 pub(super) mod cost;
 pub(super) mod deadlock;
+pub(super) mod entries;
 pub(super) mod families;
 pub(super) mod flight;
 pub(super) mod group;

@@ -11,7 +11,7 @@ use std::ptr::NonNull;
 use std::sync::Arc;
 
 use super::side_map::SideKey;
-use crate::memory::{LINE, prefetch};
+use crate::memory::{LINE, prefetch, prefetch_to_write};
 use crate::sync::Witness;
 use crate::sync::atomic::AtomicU64;
 use crate::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
@@ -143,6 +143,19 @@ impl<T> Anchor<T> {
         if size_of::<T>() >= LINE {
             self.prefetch();
         }
+    }
+
+    /// Asks for the record as a writer. If its key were read first, it could arrive shared with
+    /// another core, and the hold would have to ask for it again.
+    #[inline(always)]
+    pub(crate) fn prepare_hold(&self) {
+        prefetch_to_write(self.0.as_ptr());
+        self.prefetch_large_entry();
+    }
+
+    #[inline(always)]
+    pub(crate) fn address(&self) -> *const Record<T> {
+        self.0.as_ptr()
     }
 
     #[inline(always)]

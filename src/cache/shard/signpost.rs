@@ -9,8 +9,9 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use super::group::{Group, LANES};
 use super::layout::Charge;
-use super::table::{Table, preferred_slot};
+use super::table::{SPILL_CLASSES, Table, preferred_slot};
 use crate::memory::prefetch;
+use crate::policy::PolicyAddresses;
 
 #[derive(Clone, Copy)]
 pub(crate) struct Addresses {
@@ -20,27 +21,41 @@ pub(crate) struct Addresses {
     pub(crate) charges: usize,
     /// The number of groups.
     pub(crate) len: usize,
+    pub(crate) spills: usize,
+    pub(crate) policy: PolicyAddresses,
 }
 
 #[derive(Default)]
-pub(crate) struct Signpost([AtomicUsize; 4]);
+#[repr(align(64))]
+pub(crate) struct Signpost {
+    for_lookup: [AtomicUsize; 4],
+    for_admission: [AtomicUsize; 4],
+}
+
+#[inline(always)]
+fn fetch(start: usize, offset: usize) {
+    prefetch(ptr::without_provenance::<u8>(start.wrapping_add(offset)));
+}
+
+#[inline(always)]
+fn read([first, second, third, fourth]: &[AtomicUsize; 4]) -> [usize; 4] {
+    [first.load(Relaxed), second.load(Relaxed), third.load(Relaxed), fourth.load(Relaxed)]
+}
 
 impl Signpost {
-    pub(crate) fn point_to(&self, Addresses { groups, rows, charges, len }: Addresses) {
-        self.0
-            .iter()
-            .zip([groups, rows, charges, len])
-            .for_each(|(own, new)| own.store(new, Relaxed));
+    pub(crate) fn point_to(&self, addresses: Addresses) {
+        let Addresses { groups, rows, charges, len, spills, policy } = addresses;
+        let words =
+            [groups, rows, charges, len, spills, policy.links, policy.ghosts, policy.buckets];
+        let own = self.for_lookup.iter().chain(&self.for_admission);
+        own.zip(words).for_each(|(own, new)| own.store(new, Relaxed));
     }
 
     /// Starts to fetch the place of `hash` in a table of `T`.
     #[inline]
     pub(crate) fn prefetch<T>(&self, hash: u64) {
-        let [groups, rows, charges, len] = self.0.each_ref().map(|word| word.load(Relaxed));
+        let [groups, rows, charges, len] = read(&self.for_lookup);
         let slot = preferred_slot(hash, len) as usize;
-        let fetch = |start: usize, offset: usize| {
-            prefetch(ptr::without_provenance::<u8>(start.wrapping_add(offset)))
-        };
         fetch(groups, slot / LANES * size_of::<Group>());
         if !Table::<T>::BOXED {
             fetch(rows, Table::<T>::offset_of(slot));
@@ -48,5 +63,16 @@ impl Signpost {
         if charges != 0 {
             fetch(charges, slot * size_of::<Charge>());
         }
+    }
+
+    /// Starts to fetch what else a new key touches. It pays where there is other work to do first.
+    #[inline]
+    pub(crate) fn prefetch_for_admission(&self, hash: u64) {
+        let ([.., len], [spills, links, ghosts, buckets]) =
+            (read(&self.for_lookup), read(&self.for_admission));
+        let slot = preferred_slot(hash, len);
+        fetch(spills, slot as usize / LANES * SPILL_CLASSES);
+        let places = PolicyAddresses { links, ghosts, buckets }.for_admission(slot, hash);
+        places.into_iter().for_each(|place| fetch(place, 0));
     }
 }

@@ -1,6 +1,7 @@
 //! One shard: a table, its side arrays and its eviction order. It knows no locks and no capacity.
 
 use super::cost::Cost;
+use super::entries::{Allotment, Entries};
 use super::families::{Families, FamilyOf};
 use super::flight::Load;
 use super::group::{LANES, Lanes};
@@ -12,9 +13,9 @@ use super::signpost::Addresses;
 use super::solo::SoloLoad;
 use super::stats::{Counters, RemovalCause};
 use super::table::Table;
-use super::timers::{Lease, NEVER, Timers};
-use crate::memory::{prefetch, preload};
-use crate::policy::{Disposal, Evictor, Mark, OccupiedSlots, Priority, Slot, Slots, Tuning};
+use super::timers::{Lease, Timers};
+use crate::memory::{prefetch, prefetch_block_to_write};
+use crate::policy::{Disposal, Evictor, Mark, Priority, Slot, Slots, Tuning};
 use crate::sim::{Event, EventKind};
 
 /// What the cache keeps about an entry, beside its key and value.
@@ -33,8 +34,8 @@ pub(crate) struct Terms {
 pub(crate) struct Shard<K, V> {
     /// First, so that a hit finds the table in the cache line of the lock.
     pub(crate) entries: Entries<K, V>,
-    pub(crate) evictor: Evictor,
     pub(crate) counters: Counters,
+    pub(crate) evictor: Evictor,
     /// Parked entries. They are in neither the table nor the [`cost`](Self::cost).
     pub(crate) pins: SideMap<Parked<K, V>>,
     /// Keys that are being loaded, apart from the one in `solo_load`.
@@ -52,113 +53,6 @@ pub(crate) struct Shard<K, V> {
     record_bytes: u64,
     records_bytes: u64,
     metering: Metering,
-}
-
-/// The entries with their charges, as the policy sees them.
-#[repr(C)]
-pub(crate) struct Entries<K, V> {
-    pub(crate) table: Table<(K, V)>,
-    /// Empty unless the layout is weighted.
-    charges: Box<[Charge]>,
-    pub(crate) timers: Timers,
-    /// An entry's weight apart from its charge.
-    base_weight: u64,
-    by_count: bool,
-    pub(crate) allotment: Allotment,
-    pub(crate) tuning: Tuning,
-}
-
-/// What a shard is told of the whole cache when it is locked, in the policy's weights.
-#[derive(Clone, Copy, Default)]
-pub(crate) struct Allotment {
-    pub(crate) whole: u64,
-    pub(crate) share: u64,
-    pub(crate) in_other_high_pools: u64,
-}
-
-impl<K, V> Entries<K, V> {
-    #[inline]
-    pub(crate) fn charge(&self, slot: Slot) -> Charge {
-        self.charges.get(slot as usize).copied().unwrap_or_default()
-    }
-
-    #[inline]
-    fn set_charge(&mut self, slot: Slot, charge: Charge) {
-        if let Some(place) = self.charges.get_mut(slot as usize) {
-            *place = charge;
-        }
-    }
-
-    #[inline]
-    fn set_stray(&mut self, slot: Slot, is_stray: bool) {
-        if std::mem::needs_drop::<(K, V)>() {
-            self.table.set_mark(slot, self.table.mark(slot).stray(is_stray));
-        }
-    }
-
-    #[inline(always)]
-    fn set_lease(&mut self, slot: Slot, lease: Lease) {
-        if lease != Lease::ENDLESS || self.table.mark(slot).is_timed() {
-            self.table.set_mark(slot, self.table.mark(slot).timed(lease.deadline != NEVER));
-            self.timers.set(slot, lease);
-        }
-    }
-}
-
-impl<K, V> OccupiedSlots for Entries<K, V> {
-    fn is_occupied(&self, slot: Slot) -> bool {
-        self.table.is_occupied(slot)
-    }
-}
-
-impl<K, V> Slots for Entries<K, V> {
-    #[inline]
-    fn mark(&self, slot: Slot) -> Mark {
-        self.table.mark(slot)
-    }
-
-    #[inline]
-    fn set_mark(&self, slot: Slot, mark: Mark) {
-        self.table.set_mark(slot, mark);
-    }
-
-    #[inline]
-    fn weight(&self, slot: Slot) -> u64 {
-        if self.by_count { 1 } else { self.base_weight + self.charge(slot).bytes() }
-    }
-
-    fn capacity(&self) -> u64 {
-        self.allotment.share
-    }
-
-    /// It may borrow what the other shards' pools leave, since one index can exceed its own.
-    fn high_pool_limit(&self, ratio: f64) -> u64 {
-        let Allotment { whole, share, in_other_high_pools } = self.allotment;
-        let [whole, share] = [whole, share].map(|weight| (weight as f64 * ratio) as u64);
-        share.max(whole.saturating_sub(in_other_high_pools))
-    }
-
-    #[inline]
-    fn tuning(&self) -> Tuning {
-        self.tuning
-    }
-
-    #[inline]
-    fn prefetch<T>(&self, place: &T) {
-        prefetch(place);
-    }
-
-    fn preload<T>(&self, array: &[T]) {
-        preload(array);
-    }
-
-    #[inline(always)]
-    fn expect(&self, slot: Slot) {
-        self.table.prefetch_slot(slot);
-        if let Some(charge) = self.charges.get(slot as usize) {
-            prefetch(charge);
-        }
-    }
 }
 
 impl<K, V> Shard<K, V> {
@@ -269,9 +163,19 @@ impl<K, V> Shard<K, V> {
     }
 
     /// Starts to fetch what adding an entry under `hash` will touch, so that the misses overlap.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn prepare(&self, hash: u64) {
         self.evictor.prepare(&self.entries, self.table().preferred_slot(hash), hash);
+    }
+
+    /// Starts to fetch the rest of what a [`swap`](Self::swap) writes. If another core made the last
+    /// one, each of these lines would otherwise come from there in turn.
+    #[inline(never)]
+    pub(crate) fn prepare_swap(&self, hash: u64) {
+        let counters = std::ptr::from_ref(&self.counters).cast();
+        prefetch_block_to_write(counters, size_of::<Counters>() + Evictor::BUSY_BYTES);
+        self.table().prefetch_for_insert(hash);
+        self.evictor.prepare_victim(&self.entries);
     }
 
     /// [`prepare`](Self::prepare) for an entry that will take over a victim's record.
@@ -307,9 +211,16 @@ impl<K, V> Shard<K, V> {
 
     /// Where the arrays are that every write touches.
     pub(crate) fn addresses(&self) -> Addresses {
-        let (groups, rows) = self.table().addresses();
+        let ([groups, rows, spills], policy) = (self.table().addresses(), self.evictor.addresses());
         let charges = self.layout.weighted.then(|| self.entries.charges.as_ptr().addr());
-        Addresses { groups, rows, charges: charges.unwrap_or(0), len: self.layout.groups }
+        Addresses {
+            groups,
+            rows,
+            charges: charges.unwrap_or(0),
+            len: self.layout.groups,
+            spills,
+            policy,
+        }
     }
 
     /// Adds an entry whose key is absent. The layout must have room for it, and suit its terms.

@@ -35,37 +35,12 @@ fn members<const N: usize>(words: [u64; N]) -> impl Iterator<Item = usize> {
 }
 
 impl StripeSet {
-    /// The first word, if the set lies within it.
-    #[inline(always)]
-    fn narrow(&self) -> Option<u64> {
-        let [first, later @ ..] = &self.0;
-        if later.iter().fold(0, |any, word| any | word) != 0 {
-            std::hint::cold_path();
-            return None;
-        }
-        Some(*first)
-    }
-
     #[inline(always)]
     pub(super) fn any(&self, test: impl FnMut(usize) -> bool) -> bool {
-        match self.narrow() {
-            Some(first) => members([first]).any(test),
-            None => members(self.0).any(test),
+        match self.0 {
+            [first, later @ ..] if later == [0; WORDS - 1] => members([first]).any(test),
+            words => members(words).any(test),
         }
-    }
-
-    #[inline(always)]
-    pub(super) fn has_more_than(&self, most: u32) -> bool {
-        // Without an instruction for it, counting bits is slow.
-        let without_lowest = |bits: u64| bits & bits.wrapping_sub(1);
-        let are_two_at_most =
-            self.narrow().is_some_and(|first| without_lowest(without_lowest(first)) == 0);
-        !(are_two_at_most && most >= 2) && self.len() > most
-    }
-
-    #[cold]
-    fn len(self) -> u32 {
-        self.0.map(u64::count_ones).iter().sum()
     }
 }
 
@@ -85,30 +60,45 @@ impl OpenStripes {
         self.word(stripe).fetch_or(bit(stripe), Release);
     }
 
-    /// Empties the set, and returns what it held. The latch must be held exclusively.
+    /// Whether it holds no stripe other than `stripe`. The latch must be held exclusively.
     #[inline(always)]
-    pub(super) fn take(&self) -> StripeSet {
+    pub(super) fn is_within(&self, stripe: usize) -> bool {
         // The loads are Relaxed, since the words change only under the latch.
-        let take =
-            |word: &AtomicU64| if word.load(Relaxed) == 0 { 0 } else { word.swap(0, SeqCst) };
-        let [first, later @ ..] = &self.0;
-        let mut taken = [0; WORDS];
-        taken[0] = take(first);
-        if later.iter().fold(0, |any, word| any | word.load(Relaxed)) != 0 {
-            std::hint::cold_path();
-            taken[1..].iter_mut().zip(later).for_each(|(bits, word)| *bits = take(word));
-        }
-        StripeSet(taken)
+        let [first, later @ ..] = self.0.each_ref().map(|word| word.load(Relaxed));
+        let own = if stripe < WORD_BITS { bit(stripe) } else { 0 };
+        later.into_iter().fold(first & !own, |any, word| any | word) == 0
     }
 
-    /// Fills a set that [`take`](Self::take) has emptied, under the same hold of the latch.
+    /// Empties a set that [`is_within`](Self::is_within) a stripe, and returns what it held.
     #[inline(always)]
-    pub(super) fn restore(&self, set: &StripeSet) {
-        // Release: our writes come before the reads of a reader that sees the shard open.
-        let restore = |(word, stripes): (&AtomicU64, u64)| word.store(stripes, Release);
-        match set.narrow() {
-            Some(first) => restore((&self.0[0], first)),
-            None => self.0.iter().zip(set.0).for_each(restore),
-        }
+    pub(super) fn take_first_word(&self) -> u64 {
+        take(&self.0[0])
     }
+
+    /// Undoes [`take_first_word`](Self::take_first_word), under the same hold of the latch.
+    #[inline(always)]
+    pub(super) fn restore_first_word(&self, stripes: u64) {
+        restore(&self.0[0], stripes);
+    }
+
+    /// Empties the set, and returns what it held. The latch must be held exclusively.
+    pub(super) fn take(&self) -> StripeSet {
+        StripeSet(self.0.each_ref().map(take))
+    }
+
+    /// Undoes [`take`](Self::take), under the same hold of the latch.
+    pub(super) fn restore(&self, set: &StripeSet) {
+        self.0.iter().zip(set.0).for_each(|(word, stripes)| restore(word, stripes));
+    }
+}
+
+#[inline(always)]
+fn take(word: &AtomicU64) -> u64 {
+    if word.load(Relaxed) == 0 { 0 } else { word.swap(0, SeqCst) }
+}
+
+#[inline(always)]
+fn restore(word: &AtomicU64, stripes: u64) {
+    // Release: our writes come before the reads of a reader that sees the shard open.
+    word.store(stripes, Release);
 }

@@ -6,9 +6,9 @@
 //! waits for the stripes that it was open to. Each side writes and then reads with `SeqCst`, so at
 //! least one sees the other.
 //!
-//! A reader that finds the shard closed takes an ordinary latch, and opens the shard to its stripe
-//! on the way. A writer that had to check many stripes leaves them closed, so its cost follows the
-//! reads since the last write and not the number of threads.
+//! A reader that finds the shard closed takes an ordinary latch. Checking another thread's stripe
+//! costs a writer about as much as a few such reads. So a writer leaves the shard closed to other
+//! threads, and a reader opens it to its stripe only once a few reads have met no write.
 //!
 //! A reader that holds another shard must not queue behind a writer, which may be waiting for a
 //! reader that wants that other shard. So it asks writers that have no access yet to step back.
@@ -17,7 +17,7 @@
 use std::cell::Cell;
 use std::ops::{Deref, DerefMut};
 use std::sync::LazyLock;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicU32, AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 use crossbeam_utils::CachePadded;
@@ -34,8 +34,8 @@ use crate::sync::{PlaceInCrowd, Section};
 
 const IDLE: usize = usize::MAX;
 const UNASSIGNED: usize = usize::MAX;
-/// A writer reopens the shard only to this many stripes or fewer.
-const MOST_KEPT_OPEN: u32 = real_or_model(4, 1) as u32;
+/// The reads since a shard's last write that do not open it.
+const READS_BEFORE_OPENING: u32 = real_or_model(4, 0) as u32;
 
 /// How long a writer queues for the latch before it looks whether it has been asked to step back.
 const QUEUEING: Duration = Duration::from_millis(2);
@@ -48,6 +48,8 @@ per_thread! {
 pub(crate) struct ShardLocks<T> {
     stripes: Box<[CachePadded<Stripe>]>,
     shards: Box<[CachePadded<Guarded<T>>]>,
+    /// Invariant: the index of the last shard.
+    last: usize,
 }
 
 #[repr(C)]
@@ -55,13 +57,19 @@ struct Guarded<T> {
     /// The stripes that may read without the latch. It gains bits under the shared latch, and is
     /// empty while a writer has access.
     open: OpenStripes,
-    value: UnsafeCell<T>,
     latch: Latch,
+    /// The reads under the latch since the last write. It guards no memory, and may lose some.
+    latched_reads: AtomicU32,
     /// The readers that are asking writers to step back. It guards no memory.
     urgent_readers: AtomicU64,
+    value: OwnLines<UnsafeCell<T>>,
     /// Shards that lay a power of two apart would share a few sets of the processor's cache.
     _stagger: [u8; 128],
 }
+
+/// Taking the lock then leaves the value's lines in the other cores' caches.
+#[repr(align(64))]
+struct OwnLines<T>(T);
 
 struct Stripe {
     /// The shard being read. Whoever changes it from `IDLE` owns the stripe until it sets it back.
@@ -103,20 +111,29 @@ impl<T> ShardLocks<T> {
         };
         let shard = |value| Guarded {
             open: Default::default(),
-            value: UnsafeCell::new(value),
+            value: OwnLines(UnsafeCell::new(value)),
             latch: Latch::default(),
+            latched_reads: 0.into(),
             urgent_readers: 0.into(),
             _stagger: [0; 128],
         };
+        let shards: Box<[_]> = values.map(shard).map(CachePadded::new).collect();
         Self {
+            last: shards.len().checked_sub(1).expect("there is a shard"),
             stripes: (0..stripes.min(MOST_STRIPES)).map(stripe).map(CachePadded::new).collect(),
-            shards: values.map(shard).map(CachePadded::new).collect(),
+            shards,
         }
     }
 
     #[inline]
     pub(crate) fn len(&self) -> usize {
         self.shards.len()
+    }
+
+    /// The shard that the low bits of `bits` pick. Each is as likely if their number is a power of two.
+    #[inline(always)]
+    pub(crate) fn index_of(&self, bits: usize) -> usize {
+        bits & self.last
     }
 
     /// The section for an access to one of these shards.
@@ -150,10 +167,14 @@ impl<T> ShardLocks<T> {
     }
 
     /// Shared access to one shard, if nothing stands in the way. Otherwise use [`read`](Self::read).
+    /// The low bits of `bits` [pick](Self::index_of) it. A reader that `may_allocate` also stands
+    /// back when memory has run out.
     #[inline(always)]
-    pub(crate) fn try_read(&self, index: usize) -> Option<OutermostRead<'_, T>> {
-        let shard = self.shards.get(index)?;
-        let section = Section::outermost(Access::shared(shard.address()).0)?;
+    pub(crate) fn try_read(&self, bits: usize, may_allocate: bool) -> Option<OutermostRead<'_, T>> {
+        let index = self.index_of(bits);
+        // SAFETY: it is at most `last`, which is the index of a shard.
+        let shard = unsafe { self.shards.get_unchecked(index) };
+        let section = Section::outermost(Access::shared(shard.address()).0, may_allocate)?;
         Some(OutermostRead { guard: self.announce(shard, index).ok()?, _section: section })
     }
 
@@ -226,11 +247,11 @@ impl<T> ShardLocks<T> {
                 None => Section::queue_for(|| shard.latch.read()),
                 Some(_) => shard.urgently(|| shard.latch.try_read()),
             };
-            shard.open.add(STRIPE.with(Cell::get));
+            shard.note_latched_read(STRIPE.with(Cell::get));
             latch
         });
         // SAFETY: writers hold the latch exclusively, and wait for the read that is around this one.
-        let found = shard.value.with(|value| read(unsafe { &*value }));
+        let found = shard.value.0.with(|value| read(unsafe { &*value }));
         if tally == Tally::Counted {
             self.count(found.is_some());
         }
@@ -266,11 +287,35 @@ impl<T> ShardLocks<T> {
     #[inline(always)]
     pub(crate) fn write(&self, index: usize) -> WriteGuard<'_, T> {
         let (shard, section) = (&self.shards[index], self.section(index));
-        let closed = shard.latch.try_write().map(|latch| shard.close(latch));
-        match closed {
-            Some(closed) if !self.is_being_read(index, &closed) => closed.into_guard(section),
-            mut closed => Section::queue_for(|| self.wait_for_readers(index, closed.take()))
-                .into_guard(section),
+        let own = STRIPE.with(Cell::get);
+        let access = match shard.latch.try_write() {
+            Some(latch) if shard.open.is_within(own) => {
+                let access =
+                    Exclusive { shard, reopen: shard.open.take_first_word(), _latch: latch };
+                // Another thread may be reading in our stripe.
+                if access.reopen == 0 || !self.is_read_in(own, index) {
+                    access
+                } else {
+                    drop(access);
+                    self.close_to_all(index, None)
+                }
+            }
+            latch => self.close_to_all(index, latch),
+        };
+        access.into_guard(section)
+    }
+
+    #[inline(never)]
+    fn close_to_all<'a>(
+        &'a self,
+        index: usize,
+        latch: Option<LatchWriteGuard<'a>>,
+    ) -> Exclusive<'a, T> {
+        match latch.map(|latch| self.shards[index].close(latch)) {
+            Some(closed) if !self.is_being_read(index, &closed) => closed.without_readers(),
+            mut closed => {
+                Section::queue_for(|| self.wait_for_readers(index, closed.take())).without_readers()
+            }
         }
     }
 
@@ -305,13 +350,17 @@ impl<T> ShardLocks<T> {
         while self.is_being_read(index, &closed) {
             backoff.spin().then_some(())?;
         }
-        Some(closed.into_guard(section))
+        Some(closed.without_readers().into_guard(section))
     }
 
     /// Whether a reader that came before the shard was closed may still be in it.
-    #[inline(always)]
     fn is_being_read(&self, index: usize, closed: &Closed<'_, T>) -> bool {
-        closed.reopen.any(|stripe| self.stripes[stripe].reading.load(SeqCst) == index)
+        closed.were_open.stripes.any(|stripe| self.is_read_in(stripe, index))
+    }
+
+    #[inline(always)]
+    fn is_read_in(&self, stripe: usize, index: usize) -> bool {
+        self.stripes[stripe].reading.load(SeqCst) == index
     }
 }
 
@@ -321,9 +370,18 @@ impl<T> Guarded<T> {
         std::ptr::from_ref(self).addr()
     }
 
-    #[inline(always)]
     fn close<'a>(&'a self, latch: LatchWriteGuard<'a>) -> Closed<'a, T> {
-        Closed { reopen: self.open.take(), shard: self, _latch: latch }
+        let were_open = Reopen { open: &self.open, stripes: self.open.take() };
+        Closed { were_open, shard: self, latch }
+    }
+
+    /// The latch must be held.
+    #[inline(always)]
+    fn note_latched_read(&self, stripe: usize) {
+        match self.latched_reads.load(Relaxed) {
+            READS_BEFORE_OPENING => self.open.add(stripe),
+            reads => self.latched_reads.store(reads + 1, Relaxed),
+        }
     }
 
     /// Repeats `try_read` until it succeeds, with writers asked to step back meanwhile.
@@ -373,7 +431,7 @@ impl<T> ReadGuard<'_, T> {
     pub(crate) fn with<R>(&self, read: impl FnOnce(&T) -> R) -> R {
         // SAFETY: by the invariant no writer has access, and any that comes waits until the
         // announcement ends.
-        self.shard.value.with(
+        self.shard.value.0.with(
             #[inline(always)]
             |value| read(unsafe { &*value }),
         )
@@ -397,37 +455,71 @@ impl Drop for Announcement<'_> {
     }
 }
 
-/// A shard that is latched and closed to new readers. Earlier ones may still be in it.
+/// A shard that is latched and closed to new readers. Earlier ones may still be in it. The fields are
+/// dropped in the order that unlocking needs.
 struct Closed<'a, T> {
+    were_open: Reopen<'a>,
     shard: &'a Guarded<T>,
-    /// Until those readers have left, it must be every stripe that the shard was open to.
-    reopen: StripeSet,
-    _latch: LatchWriteGuard<'a>,
+    latch: LatchWriteGuard<'a>,
+}
+
+/// Puts the stripes back when a writer gives up, so that the next one waits for them too.
+struct Reopen<'a> {
+    open: &'a OpenStripes,
+    stripes: StripeSet,
+}
+
+impl Drop for Reopen<'_> {
+    fn drop(&mut self) {
+        self.open.restore(&self.stripes);
+    }
 }
 
 impl<'a, T> Closed<'a, T> {
     /// The caller must have seen that no reader is left.
-    #[inline(always)]
-    fn into_guard(mut self, section: Section) -> WriteGuard<'a, T> {
-        if self.reopen.has_more_than(MOST_KEPT_OPEN) {
-            self.reopen = StripeSet::default();
-        }
-        WriteGuard { value: self.shard.value.get_mut(), _closed: self, _section: section }
+    fn without_readers(self) -> Exclusive<'a, T> {
+        std::mem::forget(self.were_open);
+        Exclusive { shard: self.shard, reopen: 0, _latch: self.latch }
     }
 }
 
-impl<T> Drop for Closed<'_, T> {
+/// A shard that is latched, and was open at most to the writer's own stripe.
+struct Exclusive<'a, T> {
+    shard: &'a Guarded<T>,
+    /// That stripe's bit, or zero.
+    reopen: u64,
+    _latch: LatchWriteGuard<'a>,
+}
+
+impl<'a, T> Exclusive<'a, T> {
+    /// The caller must have seen that no reader is left.
+    #[inline(always)]
+    fn into_guard(self, section: Section) -> WriteGuard<'a, T> {
+        self.shard.latched_reads.store(0, Relaxed);
+        WriteGuard { value: self.shard.value.0.get_mut(), access: self, _section: section }
+    }
+}
+
+impl<T> Drop for Exclusive<'_, T> {
     #[inline(always)]
     fn drop(&mut self) {
-        self.shard.open.restore(&self.reopen);
+        self.shard.open.restore_first_word(self.reopen);
     }
 }
 
 /// Exclusive access to one shard. The fields are dropped in the order that unlocking needs.
 pub(crate) struct WriteGuard<'a, T> {
     value: ExclusivePtr<T>,
-    _closed: Closed<'a, T>,
+    access: Exclusive<'a, T>,
     _section: Section,
+}
+
+impl<T> WriteGuard<'_, T> {
+    /// If so, no other thread has used the shard lately, and its lines are in this core's cache.
+    #[inline(always)]
+    pub(crate) fn was_open_to_writer_alone(&self) -> bool {
+        self.access.reopen != 0
+    }
 }
 
 impl<T> Deref for WriteGuard<'_, T> {
@@ -460,9 +552,17 @@ mod tests {
         }
         let shard = &locks.shards[0];
         let mut checked = Vec::new();
-        shard.close(shard.latch.write()).reopen.any(|stripe| (checked.push(stripe), false).1);
+        let closed = shard.close(shard.latch.write());
+        closed.were_open.stripes.any(|stripe| (checked.push(stripe), false).1);
+        drop(closed);
         drop(locks.write(0));
         checked
+    }
+
+    /// The same, when there have been enough reads before these for them to open the shard.
+    fn checked_after_a_lull(locks: &ShardLocks<()>, readers: &[usize]) -> Vec<usize> {
+        locks.shards[0].latched_reads.store(READS_BEFORE_OPENING, Relaxed);
+        checked_after(locks, readers)
     }
 
     #[test]
@@ -474,10 +574,22 @@ mod tests {
     #[test]
     fn with_256_stripes_a_write_checks_only_those_that_have_read_lately() {
         let locks = ShardLocks::with_stripes([()].into_iter(), 256);
-        assert_eq!(checked_after(&locks, &[]), [0; 0]);
-        assert_eq!(checked_after(&locks, &[200]), [200]);
-        assert_eq!(checked_after(&locks, &[0, 63, 255]), [0, 63, 200, 255]);
-        assert_eq!(checked_after(&locks, &Vec::from_iter(0..256)).len(), 256);
-        assert_eq!(checked_after(&locks, &[64]), [64]);
+        let checked = |readers: &[usize]| checked_after_a_lull(&locks, readers);
+        assert_eq!(checked(&[]), [0; 0]);
+        assert_eq!(checked(&[200]), [200]);
+        assert_eq!(checked(&[0, 63, 200, 255]), [0, 63, 200, 255]);
+        assert_eq!(checked(&Vec::from_iter(0..256)).len(), 256);
+        assert_eq!(checked(&[64]), [64]);
+    }
+
+    #[test]
+    fn a_shard_that_is_often_written_stays_open_only_to_a_lone_thread() {
+        let locks = ShardLocks::with_stripes([()].into_iter(), 16);
+        assert_eq!(checked_after(&locks, &[1, 2, 1, 2]), [0; 0]);
+        assert_eq!(checked_after(&locks, &[1, 2, 1, 2, 1, 2]), [1, 2]);
+        assert_eq!(checked_after(&locks, &[3; 5]), [3]);
+        assert_eq!(checked_after(&locks, &[]), [3], "its own write left it open");
+        assert_eq!(checked_after(&locks, &[4]), [3]);
+        assert_eq!(checked_after(&locks, &[]), [0; 0], "another's write closed it");
     }
 }

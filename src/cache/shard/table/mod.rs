@@ -7,18 +7,21 @@
 #![allow(unsafe_code)]
 
 mod prefetch;
+mod search;
 
 use std::mem::MaybeUninit;
-use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicU8, Ordering::Relaxed};
 
 use super::group::{Group, LANES, Lanes, VACANT};
 use super::record::Anchor;
 use crate::policy::{Disposal, Mark, Slot};
 
+pub(crate) use search::{Found, Glance};
+
 /// The number of positions, which order the entries alike in tables of every size.
 pub(crate) const POSITIONS: u64 = 1 << 32;
 /// Spills are counted in this many classes of hash, so that most misses stop at their first group.
-const SPILL_CLASSES: usize = 4;
+pub(crate) const SPILL_CLASSES: usize = 4;
 
 /// Invariant: a slot's entry is initialised exactly when its tag is not `VACANT`. It is in `records`
 /// if the slot has one there, or else in `boxes` if `BOXED`, and otherwise in `rows`, which then has one row for each group.
@@ -115,88 +118,6 @@ impl<T> Table<T> {
         self.groups.len()
     }
 
-    #[inline(always)]
-    pub(crate) fn find(&self, hash: u64, is_it: impl FnMut(&T) -> bool) -> Option<(Slot, &T)> {
-        self.find_marked(hash, is_it).map(|(slot, _, entry)| (slot, entry))
-    }
-
-    /// [`find`](Self::find) that also reads the entry's mark, while its group is at hand.
-    #[inline(always)]
-    pub(crate) fn find_marked(
-        &self,
-        hash: u64,
-        mut is_it: impl FnMut(&T) -> bool,
-    ) -> Option<(Slot, Mark, &T)> {
-        let probe = Probe(hash);
-        if self.records.is_empty() {
-            let index = probe.home(self.groups());
-            self.prefetch_row(index, probe);
-            let group = self.groups.get(index)?;
-            if let Some(lane) = group.matching(probe.tag()).next() {
-                // SAFETY: the group exists, and the lane's tag equals one that is not `VACANT`.
-                let entry = unsafe { self.entry_without_record(index, lane) };
-                if is_it(entry) {
-                    return Some((join(index, lane), group.mark(lane), entry));
-                }
-            } else if !self.has_spilled(index, probe) {
-                return None;
-            }
-        }
-        std::hint::cold_path();
-        let slot = self.search(probe, move |entry| is_it(entry))?;
-        Some((slot, self.mark(slot), self.get(slot)))
-    }
-
-    /// [`find_marked`](Self::find_marked) that also gives the entry's record, if it has one.
-    #[inline(always)]
-    pub(crate) fn find_record(
-        &self,
-        hash: u64,
-        mut is_it: impl FnMut(&T) -> bool,
-    ) -> Option<(Slot, Mark, Option<&Anchor<T>>)> {
-        let (probe, index) = (Probe(hash), Probe(hash).home(self.groups()));
-        self.prefetch_records(index);
-        let group = self.groups.get(index)?;
-        if let Some(lane) = group.matching(probe.tag()).next() {
-            if let Some(Some(anchor)) = self.records.get(index * LANES + lane) {
-                anchor.prefetch_large_entry();
-                if is_it(&anchor.record().entry) {
-                    return Some((join(index, lane), group.mark(lane), Some(anchor)));
-                }
-            }
-        } else if !self.has_spilled(index, probe) {
-            return None;
-        }
-        std::hint::cold_path();
-        let slot = self.search(probe, move |entry| is_it(entry))?;
-        Some((slot, self.mark(slot), self.anchor(slot)))
-    }
-
-    /// The whole search. Most lookups end at their first tag, and are quicker without it.
-    #[inline(never)]
-    fn search(&self, probe: Probe, mut is_it: impl FnMut(&T) -> bool) -> Option<Slot> {
-        let home = probe.home(self.groups());
-        if !self.records.is_empty() {
-            self.prefetch_records(home);
-        }
-        let mut index = home;
-        loop {
-            for lane in self.groups.get(index)?.matching(probe.tag()) {
-                // SAFETY: the group exists, and the lane's tag equals one that is not `VACANT`.
-                if is_it(unsafe { self.entry(index, lane) }) {
-                    return Some(join(index, lane));
-                }
-            }
-            self.has_spilled(index, probe).then_some(())?;
-            index = Some(self.after(index)).filter(|&next| next != home)?;
-        }
-    }
-
-    #[inline(always)]
-    fn has_spilled(&self, index: usize, probe: Probe) -> bool {
-        self.spills.get(index).is_some_and(|spills| spills[probe.spill_class()] > 0)
-    }
-
     /// Where an entry of `hash` is, or would be, if that slot was free.
     #[inline]
     pub(crate) fn preferred_slot(&self, hash: u64) -> Slot {
@@ -231,25 +152,25 @@ impl<T> Table<T> {
         unsafe { &*self.rows.as_ptr().add(index).cast::<T>().add(lane) }
     }
 
-    #[inline]
+    #[inline(always)]
     fn place(&mut self, index: usize, lane: usize) -> *mut T {
         self.rows[index].as_mut_ptr().cast::<T>().wrapping_add(lane)
     }
 
     /// Panics if `slot` is vacant. The callers' safety rests on this check.
-    #[inline]
+    #[inline(always)]
     fn occupied_slot(&self, slot: Slot) -> (usize, usize) {
         assert!(self.is_occupied(slot), "the slot is vacant");
         split(slot)
     }
 
-    #[inline]
+    #[inline(always)]
     pub(crate) fn is_occupied(&self, slot: Slot) -> bool {
         let (index, lane) = split(slot);
         self.groups[index].tags[lane] != VACANT
     }
 
-    #[inline]
+    #[inline(always)]
     pub(crate) fn get(&self, slot: Slot) -> &T {
         let (index, lane) = self.occupied_slot(slot);
         // SAFETY: just checked.
@@ -286,15 +207,19 @@ impl<T> Table<T> {
     }
 
     #[inline(always)]
-    pub(crate) fn mark(&self, slot: Slot) -> Mark {
+    fn mark_of(&self, slot: Slot) -> &AtomicU8 {
         let (index, lane) = split(slot);
-        self.groups[index].mark(lane)
+        &self.groups[index].marks[lane]
+    }
+
+    #[inline(always)]
+    pub(crate) fn mark(&self, slot: Slot) -> Mark {
+        Mark(self.mark_of(slot).load(Relaxed))
     }
 
     #[inline(always)]
     pub(crate) fn set_mark(&self, slot: Slot, mark: Mark) {
-        let (index, lane) = split(slot);
-        self.groups[index].marks[lane].store(mark.0, Relaxed);
+        self.mark_of(slot).store(mark.0, Relaxed);
     }
 
     /// The occupied slots of one group.
@@ -341,7 +266,7 @@ impl<T> Table<T> {
     }
 
     /// Finds a vacant lane for `hash`, and counts the spills on the way there.
-    #[inline]
+    #[inline(always)]
     fn vacancy(&mut self, probe: Probe) -> (usize, usize) {
         assert!(self.len < self.groups() * LANES, "the table is full");
         let mut index = probe.home(self.groups());
@@ -383,7 +308,7 @@ impl<T> Table<T> {
         self.occupy(index, lane, hash)
     }
 
-    #[inline]
+    #[inline(always)]
     fn occupy(&mut self, index: usize, lane: usize, hash: u64) -> Slot {
         self.groups[index].tags[lane] = Probe(hash).tag();
         self.len += 1;
@@ -405,7 +330,7 @@ impl<T> Table<T> {
     }
 
     /// A wrong `hash` can make other entries unfindable, but does no other harm.
-    #[inline]
+    #[inline(always)]
     fn uncount_spills(&mut self, slot: Slot, hash: u64) {
         let probe = Probe(hash);
         let mut index = probe.home(self.groups());
@@ -445,7 +370,7 @@ impl<T> Table<T> {
         self.boxes[slot as usize].take().expect("a tagged slot has a box")
     }
 
-    #[inline]
+    #[inline(always)]
     fn vacate(&mut self, slot: Slot) -> (usize, usize) {
         let (index, lane) = self.occupied_slot(slot);
         self.groups[index].tags[lane] = VACANT;

@@ -1,7 +1,7 @@
 //! Fetching parts of a table ahead of need.
 
-use super::{LANES, Probe, Row, Table, split};
-use crate::memory::{LINE, prefetch, prefetch_block, preload};
+use super::{Anchor, LANES, Probe, Row, Table, split};
+use crate::memory::{LINE, prefetch, prefetch_block, prefetch_to_write, preload};
 use crate::policy::Slot;
 
 /// The processor's own prefetching stops at the end of each page.
@@ -12,6 +12,15 @@ impl<T> Table<T> {
     pub(super) fn prefetch_records(&self, index: usize) {
         let row = self.records.as_ptr().wrapping_add(index * LANES);
         [0, LANES / 2].into_iter().for_each(|lane| prefetch(row.wrapping_add(lane)));
+    }
+
+    /// Most entries are in the slot that they prefer, so their record need not wait for the tags.
+    #[inline(always)]
+    pub(super) fn prefetch_likely_record(&self, hash: u64) {
+        if let Some(place) = self.records.get(self.preferred_slot(hash) as usize) {
+            // Null is fetched too, since whether a slot is vacant cannot be predicted.
+            prefetch(place.as_ref().map_or(std::ptr::null(), Anchor::address));
+        }
     }
 
     #[inline(always)]
@@ -30,11 +39,17 @@ impl<T> Table<T> {
     #[inline(always)]
     pub(crate) fn prefetch_slot(&self, slot: Slot) {
         let (index, lane) = split(slot);
-        prefetch(self.groups.as_ptr().wrapping_add(index));
+        prefetch_to_write(self.groups.as_ptr().wrapping_add(index));
         match self.records.get(slot as usize) {
             Some(record) => prefetch(record),
             None => prefetch(self.rows.as_ptr().wrapping_add(index).cast::<T>().wrapping_add(lane)),
         }
+    }
+
+    #[inline(always)]
+    pub(crate) fn prefetch_for_insert(&self, hash: u64) {
+        prefetch_to_write(&self.len);
+        self.prefetch_slot(self.preferred_slot(hash));
     }
 
     /// Starts to fetch the entries that a walk which is at group `index` will soon reach.
@@ -54,9 +69,9 @@ impl<T> Table<T> {
         self.groups.as_ptr().cast()
     }
 
-    /// Those of the groups and of the rows.
-    pub(crate) fn addresses(&self) -> (usize, usize) {
-        (self.groups.as_ptr().addr(), self.rows.as_ptr().addr())
+    /// Those of the groups, the rows and the spill counts.
+    pub(crate) fn addresses(&self) -> [usize; 3] {
+        [self.groups.as_ptr().addr(), self.rows.as_ptr().addr(), self.spills.as_ptr().addr()]
     }
 
     /// How far into the rows `slot` lies.
