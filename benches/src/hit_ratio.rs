@@ -10,6 +10,9 @@ use crate::traces::{self, NAMES};
 
 const PERCENTS: [u64; 3] = [2, 10, 30];
 
+/// Each cache has a hasher seed of its own. Where that matters, the median of this many is given.
+const SEEDS: usize = 41;
+
 /// moka puts its work off, and would otherwise hold more than its capacity.
 const REQUESTS_PER_SETTLING: usize = 64;
 
@@ -36,6 +39,13 @@ fn hits_of_lru(entries: usize, trace: &[Request]) -> f64 {
         Cache::builder().max_entries(entries).policy(Policy::Lru).shard_bits(0).build().unwrap(),
         trace,
     )
+}
+
+/// The percentage of bytes that hit. `request` takes a key and its size, and returns whether it hit.
+fn byte_hits(trace: &[Request], mut request: impl FnMut(u64, u64) -> bool) -> f64 {
+    let sized = || trace.iter().map(|request| (request.key, request.size.unwrap()));
+    let hit: u64 = sized().filter(|&(key, size)| request(key, size)).map(|(_, size)| size).sum();
+    hit as f64 * 100.0 / sized().map(|(_, size)| size).sum::<u64>() as f64
 }
 
 #[derive(Clone)]
@@ -95,8 +105,12 @@ pub fn run(options: &Options) {
 
     let trace = options.trace("chat");
     let entries = traces::sizes_by_key(&trace, 1).len() * 12 / 100;
-    let (ours, lru) = (hits_of::<Bellows<_, _>>(entries, &trace), hits_of_lru(entries, &trace));
-    println!("\nOn chat, with room for 12% of the keys: {ours:.1} against LRU's {lru:.1}.");
+    let ours = Vec::from_iter((0..SEEDS).map(|_| hits_of::<Bellows<_, _>>(entries, &trace)));
+    let (ours, least) = (median(ours.iter().copied()), ours.into_iter().fold(f64::MAX, f64::min));
+    println!(
+        "\nOn chat, with room for 12% of the keys: {ours:.2}, and {least:.2} at worst, against LRU's {:.2}.",
+        hits_of_lru(entries, &trace)
+    );
 
     heading(
         "Byte hits in percent: bellows / quick_cache / exact LRU",
@@ -109,26 +123,16 @@ pub fn run(options: &Options) {
             let ours = || {
                 Cache::builder().max_size(size).charge_metadata(false).weigher(|_, bytes| *bytes)
             };
-            let [ours, lru] =
-                [ours(), ours().policy(Policy::Lru).shard_bits(0)].map(|b| b.build().unwrap());
+            let of_ours = |cache| byte_hits(&trace, |key, size| traces::request(&cache, key, size));
+            let lru = of_ours(ours().policy(Policy::Lru).shard_bits(0).build().unwrap());
+            let ours = median((0..SEEDS).map(|_| of_ours(ours().build().unwrap())));
 
             // One shard, or it would refuse the larger objects.
             let mut quick = quick_cache::unsync::Cache::with_weighter(size, ByValue);
-            let mut in_quick =
-                |key, size| quick.get(&key).is_some() || (quick.insert(key, size), false).1;
-            let mut bytes = [0; 4];
-            for (key, size) in trace.iter().map(|request| (request.key, request.size.unwrap())) {
-                let hit = [
-                    traces::request(&ours, key, size),
-                    in_quick(key, size),
-                    traces::request(&lru, key, size),
-                    true,
-                ];
-                bytes.iter_mut().zip(hit).for_each(|(bytes, hit)| *bytes += size * u64::from(hit));
-            }
-            [0, 1, 2]
-                .map(|cache| format!("{:.1}", bytes[cache] as f64 * 100.0 / bytes[3] as f64))
-                .join(" / ")
+            let quick = byte_hits(&trace, |key, size| {
+                quick.get(&key).is_some() || (quick.insert(key, size), false).1
+            });
+            format!("{ours:.1} / {quick:.1} / {lru:.1}")
         };
         row(name, PERCENTS.map(cell));
     }
