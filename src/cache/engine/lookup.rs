@@ -128,19 +128,26 @@ where
     let found = match try_read(core, hash, may_allocate) {
         Some(reader) => reader.guard.with(
             #[inline(always)]
-            |shard| {
-                let found = match shard.table().glance(hash, |(stored, _)| key.equivalent(stored)) {
-                    Glance::Found(found) => count_use(&found, || renew(core, shard, found.slot))
-                        .then_some((Place::Slot(found.slot), &found.entry.1)),
-                    Glance::Absent if shard.pins.0.is_empty() => None,
-                    _ => {
-                        std::hint::cold_path();
-                        hit(core, shard, hash, key)
-                    }
-                };
-                reader.guard.count(found.is_some());
-                let (place, value) = found?;
-                Some(read(shard, place, value))
+            // The rare cases have their own calls of `read`. Joining the usual case any earlier
+            // would have that one pass its results through the stack.
+            |shard| match shard.table().glance(hash, |(stored, _)| key.equivalent(stored)) {
+                Glance::Found(found) if count_use(&found, || false) => {
+                    reader.guard.count(true);
+                    Some(read(shard, Place::Slot(found.slot), &found.entry.1))
+                }
+                Glance::Absent if shard.pins.0.is_empty() => {
+                    reader.guard.count(false);
+                    None
+                }
+                glance => {
+                    std::hint::cold_path();
+                    let found = match glance {
+                        Glance::Found(timed) => read_if_alive(core, shard, timed.slot, read),
+                        _ => search_and_read(core, shard, hash, key, read),
+                    };
+                    reader.guard.count(found.is_some());
+                    found
+                }
             },
         ),
         None => {
@@ -149,6 +156,7 @@ where
         }
     };
     if core.expiry.is_left_to_readers() {
+        std::hint::cold_path();
         expiry::reclaim_after_lookup(core, core.shard_of(hash), found.is_some());
     }
     found
@@ -285,8 +293,32 @@ fn observe_lookup<K: Hash + Eq, V, S: BuildHasher>(
     );
 }
 
-/// A lookup under the shared lock.
 #[inline(never)]
+fn search_and_read<K: Hash + Eq, V, S: BuildHasher, Q, R>(
+    core: &Core<K, V, S>,
+    shard: &Shard<K, V>,
+    hash: u64,
+    key: &Q,
+    read: impl FnOnce(&Shard<K, V>, Place, &V) -> R,
+) -> Option<R>
+where
+    Q: Equivalent<K> + ?Sized,
+{
+    hit(core, shard, hash, key).map(|(place, value)| read(shard, place, value))
+}
+
+#[inline(never)]
+fn read_if_alive<K: Hash + Eq, V, S: BuildHasher, R>(
+    core: &Core<K, V, S>,
+    shard: &Shard<K, V>,
+    slot: Slot,
+    read: impl FnOnce(&Shard<K, V>, Place, &V) -> R,
+) -> Option<R> {
+    hit_in(core, shard, slot).map(|value| read(shard, Place::Slot(slot), value))
+}
+
+/// A lookup under the shared lock.
+#[inline(always)]
 fn hit<'a, K: Hash + Eq, V, S: BuildHasher, Q>(
     core: &Core<K, V, S>,
     shard: &'a Shard<K, V>,
@@ -299,8 +331,17 @@ where
     let Some(slot) = shard.table().search(hash, |(stored, _)| key.equivalent(stored)) else {
         return if shard.pins.0.is_empty() { None } else { hit_pinned(core, shard, hash, key) };
     };
+    hit_in(core, shard, slot).map(|value| (Place::Slot(slot), value))
+}
+
+#[inline(always)]
+fn hit_in<'a, K: Hash + Eq, V, S: BuildHasher>(
+    core: &Core<K, V, S>,
+    shard: &'a Shard<K, V>,
+    slot: Slot,
+) -> Option<&'a V> {
     let found = shard.table().found_in(slot);
-    count_use(&found, || renew(core, shard, slot)).then_some((Place::Slot(slot), &found.entry.1))
+    count_use(&found, || renew(core, shard, slot)).then_some(&found.entry.1)
 }
 
 /// Notes a hit in the entry's mark. It returns false instead if the entry has a deadline and
@@ -337,7 +378,7 @@ where
 }
 
 /// Whether the entry is still alive. If so, it is no longer idle.
-#[inline(never)]
+#[inline]
 fn renew<K: Hash + Eq, V, S: BuildHasher>(
     core: &Core<K, V, S>,
     shard: &Shard<K, V>,

@@ -7,6 +7,12 @@ pub(crate) const LANES: usize = 16;
 /// The tag of a slot that holds nothing.
 pub(crate) const VACANT: u8 = 0;
 
+/// The hash's fifth byte, but never [`VACANT`].
+#[inline(always)]
+pub(crate) fn tag_of(hash: u64) -> u8 {
+    ((hash >> 32) as u8).max(VACANT + 1)
+}
+
 /// Half a cache line, so a hit finds its mark in the line that it has just searched.
 #[derive(Default)]
 #[repr(C, align(32))]
@@ -46,6 +52,23 @@ impl Group {
         matching_portably(self.tags, tag)
     }
 
+    /// Exactly the lanes that have the [tag of](tag_of) `hash`.
+    #[inline(always)]
+    pub(crate) fn matching_hash(&self, hash: u64) -> Lanes {
+        #[cfg(all(target_arch = "x86_64", target_feature = "sse2"))]
+        // SAFETY: SSE2 is enabled, and the load reads the sixteen bytes of `tags`, which are aligned.
+        return Lanes(unsafe {
+            use std::arch::x86_64::*;
+            // Picking the byte out in the vector takes half the instructions.
+            let bytes = _mm_cvtsi64_si128(hash as i64);
+            let fifth = _mm_shufflehi_epi16::<0>(_mm_unpacklo_epi8(bytes, bytes));
+            let tag = _mm_max_epu8(_mm_shuffle_epi32::<0xff>(fifth), _mm_set1_epi8(1));
+            _mm_movemask_epi8(_mm_cmpeq_epi8(_mm_load_si128(self.tags.as_ptr().cast()), tag)) as u16
+        });
+        #[cfg(not(all(target_arch = "x86_64", target_feature = "sse2")))]
+        self.matching(tag_of(hash))
+    }
+
     #[inline]
     pub(crate) fn occupied(&self) -> Lanes {
         Lanes(!self.matching(VACANT).0)
@@ -82,6 +105,9 @@ mod tests {
                 let expected = (0..LANES).filter(|&lane| tags[lane] == tag);
                 assert!(Group { tags, ..Group::default() }.matching(tag).eq(expected.clone()));
                 assert!(matching_portably(tags, tag).eq(expected));
+                let hash = random.random::<u64>() & !(0xff << 32) | u64::from(tag) << 32;
+                let group = Group { tags, ..Group::default() };
+                assert!(group.matching_hash(hash).eq(group.matching(tag_of(hash))));
             }
         }
     }

@@ -12,7 +12,7 @@ mod search;
 use std::mem::MaybeUninit;
 use std::sync::atomic::{AtomicU8, Ordering::Relaxed};
 
-use super::group::{Group, LANES, Lanes, VACANT};
+use super::group::{Group, LANES, Lanes, VACANT, tag_of};
 use super::record::Anchor;
 use crate::policy::{Disposal, Mark, Slot};
 
@@ -49,11 +49,6 @@ impl Probe {
     #[inline(always)]
     fn home(self, groups: usize) -> usize {
         ((u64::from(self.0 as u32) * groups as u64) >> 32) as usize
-    }
-
-    #[inline(always)]
-    fn tag(self) -> u8 {
-        ((self.0 >> 32) as u8).max(VACANT + 1)
     }
 
     /// Where in its group the entry would like to be, which is what a lookup prefetches.
@@ -310,7 +305,7 @@ impl<T> Table<T> {
 
     #[inline(always)]
     fn occupy(&mut self, index: usize, lane: usize, hash: u64) -> Slot {
-        self.groups[index].tags[lane] = Probe(hash).tag();
+        self.groups[index].tags[lane] = tag_of(hash);
         self.len += 1;
         join(index, lane)
     }

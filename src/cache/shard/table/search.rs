@@ -46,6 +46,7 @@ impl<T> Table<T> {
     #[inline(always)]
     pub(crate) fn glance(&self, hash: u64, is_it: impl FnOnce(&T) -> bool) -> Glance<'_, T> {
         if !self.records.is_empty() {
+            std::hint::cold_path();
             return Glance::Unknown;
         }
         self.prefetch_row(Probe(hash).home(self.groups()), Probe(hash));
@@ -79,8 +80,11 @@ impl<T> Table<T> {
         confirm: impl FnOnce(usize, usize) -> Option<&'a E>,
     ) -> Glance<'a, E> {
         let index = probe.home(self.groups());
-        let Some(group) = self.groups.get(index) else { return Glance::Absent };
-        match group.matching(probe.tag()).next() {
+        let Some(group) = self.groups.get(index) else {
+            std::hint::cold_path();
+            return Glance::Absent;
+        };
+        match group.matching_hash(probe.0).next() {
             Some(lane) => confirm(index, lane).map_or(Glance::Unknown, |entry| {
                 Glance::Found(Found { slot: join(index, lane), entry, mark: &group.marks[lane] })
             }),
@@ -98,7 +102,7 @@ impl<T> Table<T> {
         }
         let mut index = home;
         loop {
-            for lane in self.groups.get(index)?.matching(probe.tag()) {
+            for lane in self.groups.get(index)?.matching_hash(hash) {
                 // SAFETY: the group exists, and the lane's tag equals one that is not `VACANT`.
                 if is_it(unsafe { self.entry(index, lane) }) {
                     return Some(join(index, lane));
