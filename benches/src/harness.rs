@@ -23,6 +23,13 @@ pub fn lead(ratios: impl Iterator<Item = f64>) -> String {
 
 /// The seconds from when all `threads` start `work` until the last ends.
 pub fn time_threads(threads: usize, work: impl Fn(usize) + Sync) -> f64 {
+    // New threads tend to take the cores in turn, so two contenders would each keep to one. On a
+    // shared host, one core can be a third slower than another for seconds.
+    if threads == 1 {
+        let start = Instant::now();
+        work(0);
+        return start.elapsed().as_secs_f64();
+    }
     let (barrier, work) = (&Barrier::new(threads), &work);
     std::thread::scope(|scope| {
         let run = |thread| {
