@@ -65,12 +65,12 @@ fn contenders(capacity: usize) -> [Contender; 4] {
 /// Millions of reads a second, and the percentage that hit.
 fn time(read: &Contender, streams: &[Vec<u64>]) -> [f64; 2] {
     let start = &Barrier::new(streams.len());
+    let run = |offsets: &[u64]| (start.wait(), Instant::now(), read(offsets), Instant::now());
+    // The first stream is read here, so that with one thread all contenders get the same core.
     let runs: Vec<_> = std::thread::scope(|scope| {
-        let run = |offsets| {
-            scope.spawn(move || (start.wait(), Instant::now(), read(offsets), Instant::now()))
-        };
-        let threads = Vec::from_iter(streams.iter().map(Vec::as_slice).map(run));
-        threads.into_iter().map(|thread| thread.join().unwrap()).collect()
+        let others = Vec::from_iter(streams[1..].iter().map(|own| scope.spawn(|| run(own))));
+        let first = run(&streams[0]);
+        others.into_iter().map(|thread| thread.join().unwrap()).chain([first]).collect()
     });
     let (first, last) = (runs.iter().map(|run| run.1).min(), runs.iter().map(|run| run.3).max());
     let (reads, misses) =
