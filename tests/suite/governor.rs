@@ -1,11 +1,14 @@
 //! The control law and the governor's settings, on a simulated machine.
 
+use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use crate::common::MIB;
-use crate::common::machine::{Balloon, LIMIT, Rig};
-use bellows_cache::{Cache, Elastic, Error, Governor, LimitSource, Missing, Reason};
+use crate::common::machine::{Balloon, LIMIT, Machine, Rig};
+use bellows_cache::{
+    Cache, Elastic, Error, Governor, LimitSource, MemorySource, Missing, Reading, Reason,
+};
 
 #[test]
 fn a_cut_is_immediate_and_regrowth_waits_for_the_whole_window() {
@@ -246,4 +249,34 @@ fn a_snapshot_prints_as_a_report() {
     ] {
         assert!(report.lines().any(|found| found == line), "{line} is not in\n{report}");
     }
+}
+
+#[test]
+fn a_cache_that_grows_during_a_reading_is_not_taken_to_overstate_its_size() {
+    struct GrowsAfterReading(Machine, Arc<Balloon>);
+    impl MemorySource for GrowsAfterReading {
+        fn read(&self) -> Reading {
+            let reading = self.0.read();
+            self.1.grow(100 * MIB);
+            reading
+        }
+
+        fn purge(&self) {
+            self.0.purge();
+        }
+
+        fn freed_by_this_thread(&self) -> Option<i64> {
+            Some(0)
+        }
+    }
+    let machine = Machine::new();
+    let cache = Balloon::new(&machine, (0, u64::MAX), 1.0);
+    let source = GrowsAfterReading(machine, Arc::clone(&cache));
+    let governor = Governor::builder().memory_source(source).manual().unwrap();
+    let _registration = governor.register(cache.clone()).unwrap();
+    for _ in 0..12 {
+        let seen = &governor.step().caches[0];
+        assert_eq!(seen.real_usage, seen.usage);
+    }
+    assert_eq!(cache.usage() / MIB, 850);
 }

@@ -20,6 +20,8 @@ struct Seat {
     member: Arc<Member>,
     /// In bytes as the cache counts them.
     reported: Needs,
+    /// The smaller of its usages before and after the reading, which the reading has surely seen.
+    least_usage: u64,
     scale: Scale,
 }
 
@@ -97,7 +99,7 @@ impl<'a> Survey<'a> {
             })?;
             member.min_size.store(reported.min, Relaxed);
             let scale = *member.scale.lock();
-            Some(Seat { member, reported, scale })
+            Some(Seat { member, least_usage: reported.usage, reported, scale })
         });
         Self { roster, seats: seats.collect() }
     }
@@ -108,6 +110,7 @@ impl<'a> Survey<'a> {
         for seat in &mut self.seats {
             let usage = self.roster.call(&seat.member, |cache| cache.usage());
             seat.reported.usage = seat.reported.usage.max(usage.unwrap_or(0));
+            seat.least_usage = seat.least_usage.min(usage.unwrap_or(0));
         }
     }
 
@@ -141,7 +144,7 @@ impl<'a> Survey<'a> {
         for seat in &mut self.seats {
             let mut scale = seat.member.scale.lock();
             // A charge may have no memory behind it yet.
-            scale.bound(seat.reported.usage.saturating_sub(seat.reported.pinned), process);
+            scale.bound(seat.least_usage.saturating_sub(seat.reported.pinned), process);
             seat.scale = *scale;
         }
     }
