@@ -125,7 +125,7 @@ fn threads_that_wait_for_the_reserve_are_let_go_once_it_is_back() {
         let waiters = [spawn(&shared, wait), spawn(&shared, wait)];
         let (gate, has_room) = &*shared;
         let mut round = gate.begin_round();
-        let still_overdrawn = Room { bytes: -1 - round.held(), reserve: 0 };
+        let still_overdrawn = Room { bytes: -1 - round.pending(), reserve: 0 };
         gate.grant(&mut round, still_overdrawn);
         has_room.store(true, Relaxed);
         gate.open();

@@ -9,7 +9,7 @@ use std::time::Instant;
 
 use super::gate::{Appetite, Gate};
 use super::global::current_gate;
-use super::{thread_caches, yielding};
+use super::{thread_caches, thread_start, yielding};
 use crate::memory::jemalloc::{self, Watch};
 use crate::sync::{Section, per_thread};
 
@@ -19,8 +19,6 @@ const INSTALMENT: usize = 128 << 10;
 /// Growth that a block up to this size causes is paid for with the thread's next allocation. The
 /// common case then has nothing to do after jemalloc returns.
 const LARGEST_PAID_LATER: usize = 4 << 10;
-/// About what a new thread's stack, its cache and its part of an arena take. No hook reports those.
-const THREAD_START: u64 = 128 << 10;
 const NEVER: u64 = 0;
 
 /// Counts the governor's calls for every thread to look at its arena and its cache again.
@@ -90,7 +88,7 @@ pub(super) fn note_growth(bytes: usize) {
     });
 }
 
-/// Has a new thread pay before jemalloc sets it up, since thousands may start together.
+/// Has a new thread pay before jemalloc sets it up.
 #[inline]
 pub(super) fn start() {
     if !ACCOUNT.with(|account| account.has_started.replace(true)) {
@@ -101,7 +99,7 @@ pub(super) fn start() {
 #[cold]
 fn pay_for_starting() {
     if let Some(gate) = own_gate().filter(|_| !Section::is_entered()) {
-        gate.admit(THREAD_START, &Cell::new(Appetite::NONE));
+        thread_start::pay(gate, || _ = review());
     }
 }
 

@@ -44,6 +44,8 @@ pub(crate) struct Gate {
     reserve: Hint,
     /// The part of the credit that is for the threads that were held when its round began.
     kept: Hint,
+    /// What has been paid for ahead, and may not have been taken yet.
+    prepaid: Hint,
     rounds: Hint,
     progress: Hint,
     state: Mutex<State>,
@@ -97,12 +99,14 @@ pub(crate) struct Round {
     number: i64,
     credit: i64,
     held: i64,
+    prepaid: i64,
 }
 
 impl Round {
-    /// The bytes that threads are held with. The governor must make room for them.
-    pub(crate) fn held(&self) -> i64 {
-        self.held
+    /// The bytes that threads are held with, or have paid for ahead. No reading shows them yet, and
+    /// the governor must make room for them.
+    pub(crate) fn pending(&self) -> i64 {
+        self.held + self.prepaid
     }
 }
 
@@ -127,6 +131,7 @@ impl Gate {
             called: AtomicBool::new(false),
             reserve: 0.into(),
             kept: 0.into(),
+            prepaid: 0.into(),
             rounds: 0.into(),
             progress: 0.into(),
             state: Mutex::default(),
@@ -159,6 +164,15 @@ impl Gate {
             left
         });
         self.call_if_low(left);
+    }
+
+    /// [`admit`](Self::admit) for growth that `grow` has yet to cause. That can outlast many rounds,
+    /// and each of them would otherwise hand the same room out again.
+    pub(crate) fn admit_ahead(&self, bytes: u64, grow: impl FnOnce()) {
+        self.admit(bytes, &Cell::new(Appetite::NONE));
+        self.prepaid.fetch_add(bytes as i64, Relaxed);
+        grow();
+        self.prepaid.fetch_sub(bytes as i64, Relaxed);
     }
 
     /// Waits while even the reserve is spent. Returns false if it gave up, as `admit` would in a
@@ -302,7 +316,8 @@ impl Gate {
         let state = self.state.lock();
         self.called.swap(false, Ordering::AcqRel);
         let number = self.rounds.fetch_add(1, Relaxed) + 1;
-        Round { number, credit: self.credit.load(Ordering::Acquire), held: state.held }
+        let credit = self.credit.load(Ordering::Acquire);
+        Round { number, credit, held: state.held, prepaid: self.prepaid.load(Relaxed) }
     }
 
     /// Sets the credit from `room`, less what was paid since `round` began. A round may do so again.
@@ -423,6 +438,21 @@ mod tests {
         }
         assert!(gate.charge(30, &fresh()));
         assert!(!gate.charge(1, &fresh()));
+    }
+
+    #[test]
+    fn a_payment_ahead_is_pending_in_every_round_until_it_has_been_used() {
+        let gate = gate_with(100, 0, Duration::ZERO);
+        gate.admit_ahead(70, || {
+            for _ in 0..3 {
+                let mut round = gate.begin_round();
+                let room = Room { bytes: 100 - round.pending(), reserve: 0 };
+                gate.grant(&mut round, room);
+                assert!(gate.charge(30, &fresh()));
+                assert!(!gate.charge(1, &fresh()));
+            }
+        });
+        assert_eq!(gate.begin_round().pending(), 0);
     }
 
     #[test]

@@ -11,7 +11,7 @@ use std::alloc::System as Jemalloc;
 #[cfg(not(bellows_sanitize))]
 use tikv_jemallocator::Jemalloc;
 
-use super::{Gate, account};
+use super::{Gate, account, thread_start};
 use crate::heap;
 use crate::memory::jemalloc;
 use crate::sync::{Section, Waits};
@@ -26,6 +26,7 @@ pub(crate) fn attach(gate: &'static Gate) {
         on_leaving: account::wait_for_what_was_taken,
         for_turn: account::wait_for_turn,
     });
+    thread_start::set_most_arenas(jemalloc::most_arenas());
     // Release: publishes the gate's fields to `current_gate`.
     GATE.store(ptr::from_ref(gate).cast_mut(), Ordering::Release);
 }

@@ -10,6 +10,7 @@ mod global;
 pub(crate) mod helpers;
 mod patience;
 mod thread_caches;
+mod thread_start;
 mod yielding;
 
 pub(crate) use account::{gate_is_installed, is_governor, report_progress, review_threads};

@@ -39,6 +39,11 @@ thread_local! {
     };
 }
 
+/// The living threads that have allocated or freed.
+pub(super) fn threads() -> u64 {
+    THREADS.load(Relaxed)
+}
+
 pub(super) fn set_limit(limit: u64) {
     LIMIT.store(limit, Relaxed);
 }

@@ -184,7 +184,8 @@ impl Controller {
         }
         let mut survey = Survey::take(&shared.roster);
 
-        let decision = self.read(&mut survey, round.as_ref().map_or(0, |(_, round)| round.held()));
+        let decision =
+            self.read(&mut survey, round.as_ref().map_or(0, |(_, round)| round.pending()));
         let Decision { lines, estimate, promised, .. } = decision;
         let room = decision.room();
         let mut grant = |bytes: Option<Bytes>, reserve: Bytes| {

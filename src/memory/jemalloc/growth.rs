@@ -106,13 +106,8 @@ impl Hooks {
 
     /// Watches the arenas that a thread uses without being bound to them.
     fn watch_shared_arenas(&'static self) {
-        // SAFETY: the types are those in jemalloc's manual.
-        let (oversize, arenas) = unsafe {
-            (
-                control::read::<usize>(c"opt.oversize_threshold"),
-                control::read::<c_uint>(c"opt.narenas"),
-            )
-        };
+        // SAFETY: the type is the one in jemalloc's manual.
+        let oversize = unsafe { control::read::<usize>(c"opt.oversize_threshold") };
         // The arena for oversize allocations takes no hooks until one of them has created it.
         if let Some(block) = oversize.and_then(|bytes| Probe::new(bytes, 0))
             && let Some(arena) = CONTROLS.arena_of.call(block.0.as_ptr())
@@ -122,7 +117,7 @@ impl Hooks {
             self.purge.of_arena(arena).call(());
         }
         if super::GEOMETRY.has_arena_per_cpu {
-            (0..arenas.unwrap_or(0)).for_each(|arena| _ = self.watch(arena));
+            (0..super::most_arenas()).for_each(|arena| _ = self.watch(arena));
         }
     }
 

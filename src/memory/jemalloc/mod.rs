@@ -84,6 +84,12 @@ pub(crate) fn page_size() -> usize {
     GEOMETRY.page
 }
 
+/// The number of arenas that jemalloc spreads threads over.
+pub(crate) fn most_arenas() -> u32 {
+    // SAFETY: the type is the one in jemalloc's manual.
+    unsafe { control::read::<c_uint>(c"opt.narenas") }.unwrap_or(0)
+}
+
 /// Smaller allocations share slabs; these get pages of their own.
 pub(crate) fn is_large(bytes: usize) -> bool {
     bytes >= 4 * GEOMETRY.page
