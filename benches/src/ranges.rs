@@ -9,7 +9,7 @@ use crate::Options;
 use crate::harness::{Contender, alternate, heading, lead, row, time_threads};
 use crate::keys::{Zipf, key};
 use crate::peers::{Bellows, Peer, Quick};
-use crate::throughput::{new_numbers, preload_order, vary};
+use crate::throughput::{new_numbers, preload_order, varied};
 use crate::values::Row;
 
 const OPERATIONS: usize = 300_000;
@@ -42,11 +42,12 @@ fn rows<'a>(
         Arc::new(Row { name: format!("product {key:x}"), tags, body: vec![1; 200] })
     };
     preload_order(preloaded).for_each(|rank| cache.insert(key(rank), new_row(key(rank))));
-    let mut shift = 0;
+    let mut round = 0;
     Box::new(move || {
-        shift += if preloaded == 0 { 104_729 } else { 0 };
+        round += 1;
+        let streams = varied(streams, if preloaded == 0 { round } else { 0 });
         time_threads(streams.len(), |thread| {
-            for key in streams[thread].iter().map(|&rank| key(vary(rank, shift))) {
+            for key in streams[thread].iter().copied().map(key) {
                 if black_box(cache.get(&key)).is_none() {
                     cache.insert(key, new_row(key));
                 }

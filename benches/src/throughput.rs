@@ -31,13 +31,12 @@ pub fn numbers<'a>(
     streams: &'a Streams,
 ) -> Contender<'a> {
     preload_order(preloaded).for_each(|rank| cache.insert(key(rank), 0));
-    // Each round takes other keys for the same cold ranks, or a cache could learn the stream.
     let mut round = 0;
     Box::new(move || {
         round += 1;
-        let shift = if preloaded == 0 { round * 104_729 } else { 0 };
+        let streams = varied(streams, if preloaded == 0 { round } else { 0 });
         time_threads(streams.len(), |thread| {
-            for key in streams[thread].iter().map(|&rank| key(vary(rank, shift))) {
+            for key in streams[thread].iter().copied().map(key) {
                 if black_box(cache.get(&key)).is_none() {
                     cache.insert(key, key);
                 }
@@ -46,11 +45,17 @@ pub fn numbers<'a>(
     })
 }
 
-/// Another rank with about the same probability: it has the same top four bits.
-#[inline]
-pub fn vary(rank: u32, shift: u32) -> u32 {
-    let low_bits = u32::MAX >> (rank | 1).leading_zeros() >> 4;
-    rank & !low_bits | rank.wrapping_add(shift) & low_bits
+/// The streams with other keys for the same cold ranks, or a cache could learn them. A rank keeps its
+/// top four bits, and so about its probability.
+///
+/// This must stay out of the timed loop. There, x86's `bsr` waits for the register that it overwrites,
+/// which can chain each lookup to the one before.
+pub fn varied(streams: &Streams, round: u32) -> Vec<Vec<u32>> {
+    let vary = |&rank: &u32| {
+        let low_bits = u32::MAX >> (rank | 1).leading_zeros() >> 4;
+        rank & !low_bits | rank.wrapping_add(round * 104_729) & low_bits
+    };
+    streams.iter().map(|stream| stream.iter().map(vary).collect()).collect()
 }
 
 /// Scattered, so that no cache has the hot entries side by side for having got them first.
