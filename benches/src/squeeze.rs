@@ -52,6 +52,7 @@ pub fn run(options: &Options) {
         "Burst",
         "× no cache",
         "Stall",
+        "Longest wait",
     ];
     heading("Squeeze", &columns);
     for (values, ..) in CASES {
@@ -80,8 +81,9 @@ fn measure(options: &Options, name: &str) {
         format!("{:.1}%", least(2)),
         format!("{:.2} s", most(3)),
         format!("{:.2} s", median(column(4))),
-        format!("{:.2}", median(runs.iter().map(|run| run[4] / run[6]))),
+        format!("{:.2}", median(runs.iter().map(|run| run[4] / run[7]))),
         format!("{:.1} ms", most(5) * 1e3),
+        format!("{:.0} ms", median(column(6)) * 1e3),
     ];
     row(name, cells);
 }
@@ -100,8 +102,8 @@ fn run_case(options: &Options, case: &str) {
     let trace = trace.into_iter().map(|request| (request.key, request.size)).collect();
     let hold = Duration::from_millis(300);
     let plan = &Plan { limit, sizes, trace, one_allocation, threads: 1, hold };
-    let governor = Some(&Governor::builder().limit(limit).start().unwrap());
-    let squeeze = Squeeze { governor, plan, burst_share: BURST_SHARE, keeps: Keeps::Own(100) };
+    let (governor, keeps) = (Governor::builder().limit(limit).start().unwrap(), Keeps::Own(100));
+    let squeeze = Squeeze { governor: Some(&governor), plan, burst_share: BURST_SHARE, keeps };
     let (is_squeezed, is_done) = (AtomicBool::new(false), AtomicBool::new(false));
     let (report, stall) = std::thread::scope(|scope| {
         let bystander = scope.spawn(|| crate::growth::stand_by(&is_squeezed, &is_done));
@@ -122,5 +124,6 @@ fn run_case(options: &Options, case: &str) {
         report.recovery_time.map_or(f64::INFINITY, |time| time.as_secs_f64()),
         report.burst_time.as_secs_f64(),
         stall.as_secs_f64(),
+        governor.snapshot().longest_gate_wait.as_secs_f64(),
     ]);
 }
