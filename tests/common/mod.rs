@@ -12,6 +12,8 @@ pub mod values;
 #[path = "../../examples/squeeze/workload.rs"]
 pub mod workload;
 
+use std::fs::File;
+use std::os::unix::fs::FileExt;
 use std::path::PathBuf;
 use std::process::Command;
 use std::time::{Duration, Instant};
@@ -31,6 +33,7 @@ pub fn in_child(test: impl FnOnce()) {
 pub fn in_child_with(environment: &[(&str, &str)], test: impl FnOnce()) {
     const MARKER: &str = "BELLOWS_TEST_CHILD";
     if std::env::var_os(MARKER).is_some() {
+        make_code_resident();
         return test();
     }
     let name = std::thread::current().name().expect("the harness names test threads").to_owned();
@@ -47,6 +50,18 @@ pub fn in_child_with(environment: &[(&str, &str)], test: impl FnOnce()) {
         .unwrap();
     let [out, err] = [&output.stdout, &output.stderr].map(|text| String::from_utf8_lossy(text));
     assert!(output.status.success() && out.contains("1 passed"), "{}\n{out}{err}", output.status);
+}
+
+/// A fault maps as much code as the page cache happens to hold in one piece, so the same test can
+/// start with several MiB more or less. With all of it resident, every run has the worst case.
+fn make_code_resident() {
+    let maps = std::fs::read_to_string("/proc/self/maps").unwrap();
+    let memory = File::open("/proc/self/mem").unwrap();
+    let own_code = maps.lines().find(|line| line.contains(" r-xp ")).unwrap();
+    let mut addresses = own_code.split(['-', ' ']).map(|hex| u64::from_str_radix(hex, 16).unwrap());
+    for page in (addresses.next().unwrap()..addresses.next().unwrap()).step_by(4096) {
+        memory.read_exact_at(&mut [0], page).unwrap();
+    }
 }
 
 /// What this thread has allocated and freed so far.
