@@ -2,6 +2,7 @@
 #![allow(unsafe_code, reason = "`mmap`, `malloc` and `fork` have no safe form")]
 
 use std::hint::black_box;
+use std::sync::Barrier;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
@@ -220,5 +221,23 @@ fn nonsense_in_the_environment_is_an_error_that_names_it() {
     in_child_with(&[("BELLOWS_LIMIT", "plenty")], || {
         let error = Governor::global().unwrap_err().to_string();
         assert!(error.contains("BELLOWS_LIMIT") && error.contains("plenty"), "{error}");
+    });
+}
+
+#[test]
+fn concurrent_reservations_all_succeed_while_there_is_enough_to_evict() {
+    in_child(|| {
+        let (governor, cache) = governed(Cache::builder());
+        fill(&cache, || vec![1u8; 65536]);
+        let all_hold = Barrier::new(8);
+        let work = || {
+            let reservation = governor.reserve(22 * MIB);
+            let memory = black_box(vec![1u8; 22 << 20]);
+            all_hold.wait();
+            drop((memory, reservation.unwrap()));
+        };
+        std::thread::scope(|scope| (0..8).for_each(|_| _ = scope.spawn(work)));
+        assert_limit_held(LIMIT);
+        assert!(cache.usage() > 16 * MIB, "something was counted twice: {cache:?}");
     });
 }

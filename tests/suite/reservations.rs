@@ -1,14 +1,12 @@
 //! Reservations and the pressure level.
 
-use std::hint::black_box;
 use std::pin::pin;
-use std::sync::Barrier;
 use std::task::{Context, Poll, Waker};
 
-use bellows_cache::{Cache, Elastic, Governor, Pressure, Reason, Reservation, ReserveError};
+use bellows_cache::{Elastic, Pressure, Reason, Reservation, ReserveError};
 
+use crate::common::MIB;
 use crate::common::machine::Rig;
-use crate::common::{MIB, assert_limit_held, fill, in_child, kernel};
 
 fn poll<F: Future>(future: std::pin::Pin<&mut F>) -> Poll<F::Output> {
     future.poll(&mut Context::from_waker(Waker::noop()))
@@ -96,27 +94,6 @@ fn a_cancelled_request_holds_nothing_whether_or_not_it_was_granted() {
         drop(request);
         assert_eq!(rig.tick().reserved, 0);
     }
-}
-
-#[test]
-fn concurrent_reservations_all_succeed_while_there_is_enough_to_evict() {
-    in_child(|| {
-        // The suite's code grows with every test, and would crowd out what the cache should keep.
-        let limit = 256 * MIB + kernel::status("VmExe:");
-        let governor = Governor::builder().limit(limit).start().unwrap();
-        let cache = Cache::builder().governor(&governor).build().unwrap();
-        fill(&cache, || vec![1u8; 65536]);
-        let all_hold = Barrier::new(8);
-        let work = || {
-            let reservation = governor.reserve(22 * MIB);
-            let memory = black_box(vec![1u8; 22 << 20]);
-            all_hold.wait();
-            drop((memory, reservation.unwrap()));
-        };
-        std::thread::scope(|scope| (0..8).for_each(|_| _ = scope.spawn(work)));
-        assert_limit_held(limit);
-        assert!(cache.usage() > 16 * MIB, "something was counted twice: {cache:?}");
-    });
 }
 
 #[test]
