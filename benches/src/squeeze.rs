@@ -16,7 +16,7 @@ const USUAL_LIMIT: u64 = 512 << 20;
 const TRACE: &str = "cloudphysics-io";
 
 /// A name, the kind of value, the sizes of its payload, and the limit.
-pub const CASES: [(&str, Kind, RangeInclusive<usize>, u64); 13] = [
+pub const CASES: [(&str, Kind, RangeInclusive<usize>, u64); 16] = [
     ("64 KiB", Kind::Bytes, 65536..=65536, USUAL_LIMIT),
     (TRACE, Kind::Bytes, 0..=0, USUAL_LIMIT),
     ("100 B", Kind::Bytes, 100..=100, USUAL_LIMIT),
@@ -30,6 +30,9 @@ pub const CASES: [(&str, Kind, RangeInclusive<usize>, u64); 13] = [
     ("2 GiB of 200 B", Kind::Bytes, 200..=200, 2 << 30),
     ("5 GiB of 200 B", Kind::Bytes, 200..=200, 5 << 30),
     ("5 GiB of `Arc<Row>`", Kind::Row, 200..=200, 5 << 30),
+    ("5 GiB of `HashMap`", Kind::HashMap, 200..=200, 5 << 30),
+    ("5 GiB of `BTreeMap`", Kind::TreeMap, 200..=200, 5 << 30),
+    ("5 GiB of JSON", Kind::Json, 200..=200, 5 << 30),
 ];
 
 const ALONE: &str = "no cache: ";
