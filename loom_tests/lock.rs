@@ -48,6 +48,28 @@ fn a_writer_waits_for_another_thread_that_reads_in_its_own_stripe() {
 }
 
 #[test]
+fn a_stripe_that_a_write_left_open_is_waited_for_by_the_next() {
+    race_a_reader(0, 0, |locks| {
+        drop(locks.write(0));
+        (*locks.write(0) += 1, true).1
+    });
+}
+
+#[test]
+fn a_writer_prefetches_beside_readers_but_never_beside_another_writer() {
+    model_with_preemptions(2, || {
+        let locks = locks(1);
+        let add = |locks: &Locks| *locks.write_prefetching(0, |seen| assert!(*seen < 2)) += 1;
+        read(&locks, 0);
+        let writer = spawn(&locks, move |locks| add(&locks));
+        assert!(read(&locks, 0) <= 1);
+        add(&locks);
+        writer.join().unwrap();
+        assert_eq!(read(&locks, 0), 2);
+    });
+}
+
+#[test]
 fn a_donor_is_not_taken_from_under_a_reader() {
     race_a_reader(0, 0, |locks| locks.try_write(0).map(|mut value| *value += 1).is_some());
 }

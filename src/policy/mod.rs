@@ -263,6 +263,12 @@ impl Evictor {
         }
     }
 
+    /// Starts to fetch the link of `slot`, once it is known to be the one that will be admitted.
+    #[inline(always)]
+    pub(crate) fn prepare_link(&self, slots: &impl Slots, slot: Slot) {
+        self.queues.prefetch(slots, slot);
+    }
+
     /// Starts to fetch what replacing the usual victim will touch.
     #[inline(always)]
     pub(crate) fn prepare_victim(&self, slots: &impl Slots) {

@@ -44,6 +44,15 @@ impl Latch {
     pub(crate) fn try_write(&self) -> Option<LatchGuard<'_>> {
         self.acquire(-1, false)
     }
+
+    /// These two only guide spinning, which the model leaves out.
+    pub(crate) fn is_locked(&self) -> bool {
+        false
+    }
+
+    pub(crate) fn is_locked_exclusive(&self) -> bool {
+        false
+    }
 }
 
 impl Drop for LatchGuard<'_> {

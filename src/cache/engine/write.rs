@@ -142,16 +142,13 @@ pub(crate) fn insert<K: Hash + Eq, V, S: BuildHasher>(
     options: InsertOptions,
 ) -> Admission {
     let mut incoming = incoming(core, key, value, options);
-    let index = core.shard_of(incoming.hash);
-    let mut shard = core.shards.write(index);
-    if !shard.was_open_to_writer_alone() {
-        shard.prepare_swap(incoming.hash);
-    }
+    let (hash, index) = (incoming.hash, core.shard_of(incoming.hash));
+    let mut shard = core.shards.write_prefetching(index, move |shard| shard.prepare_swap(hash));
     let swapped = swap::swap_in(core, &mut shard, &mut incoming);
     let Some((victim, terms)) = swapped.zip(incoming.terms) else {
         return store_in(core, index, shard, &mut incoming);
     };
-    swap::unlock_after_swap(core, shard, incoming.hash, terms);
+    swap::unlock_after_swap(core, shard, hash, terms);
     if core.hooks.has_farewells() {
         placement::recycling(core, index, || {
             departures::see_off_one(&core.hooks, &core.budget, victim)

@@ -168,13 +168,14 @@ impl<K, V> Shard<K, V> {
         self.evictor.prepare(&self.entries, self.table().preferred_slot(hash), hash);
     }
 
-    /// Starts to fetch the rest of what a [`swap`](Self::swap) writes. If another core made the last
+    /// Starts to fetch all that a [`swap`](Self::swap) writes. If another core made the last
     /// one, each of these lines would otherwise come from there in turn.
     #[inline(never)]
     pub(crate) fn prepare_swap(&self, hash: u64) {
         let counters = std::ptr::from_ref(&self.counters).cast();
         prefetch_block_to_write(counters, size_of::<Counters>() + Evictor::BUSY_BYTES);
-        self.table().prefetch_for_insert(hash);
+        self.table().prefetch_slot(self.table().preferred_slot(hash));
+        self.prepare(hash);
         self.evictor.prepare_victim(&self.entries);
     }
 
@@ -260,8 +261,8 @@ impl<K, V> Shard<K, V> {
         terms: Terms,
     ) -> (K, V) {
         self.begin_swap(victim, old_hash, terms);
-        let old = self.entries.table.remove(victim, old_hash);
-        let slot = self.entries.table.insert(hash, entry);
+        let (slot, old) = self.entries.table.swap((victim, old_hash), (hash, entry));
+        self.evictor.prepare_link(&self.entries, slot);
         self.end_swap(slot, hash, terms);
         old
     }

@@ -35,6 +35,13 @@ fn members<const N: usize>(words: [u64; N]) -> impl Iterator<Item = usize> {
 }
 
 impl StripeSet {
+    /// The set as one word, if it lies within its first and has no more than `most` stripes.
+    #[inline(always)]
+    pub(super) fn if_at_most(&self, most: u32) -> Option<u64> {
+        let [first, later @ ..] = self.0;
+        (later == [0; WORDS - 1] && first.count_ones() <= most).then_some(first)
+    }
+
     #[inline(always)]
     pub(super) fn any(&self, test: impl FnMut(usize) -> bool) -> bool {
         match self.0 {
@@ -75,7 +82,7 @@ impl OpenStripes {
         take(&self.0[0])
     }
 
-    /// Undoes [`take_first_word`](Self::take_first_word), under the same hold of the latch.
+    /// Puts back stripes of the first word, under the hold of the latch in which they were taken.
     #[inline(always)]
     pub(super) fn restore_first_word(&self, stripes: u64) {
         restore(&self.0[0], stripes);

@@ -14,6 +14,7 @@ use std::sync::atomic::{AtomicU8, Ordering::Relaxed};
 
 use super::group::{Group, LANES, Lanes, VACANT, tag_of};
 use super::record::Anchor;
+use crate::memory::prefetch_to_write;
 use crate::policy::{Disposal, Mark, Slot};
 
 pub(crate) use search::{Found, Glance};
@@ -264,6 +265,12 @@ impl<T> Table<T> {
     #[inline(always)]
     fn vacancy(&mut self, probe: Probe) -> (usize, usize) {
         assert!(self.len < self.groups() * LANES, "the table is full");
+        self.next_vacancy(probe)
+    }
+
+    /// [`vacancy`](Self::vacancy) in a table that is known to have one.
+    #[inline(always)]
+    fn next_vacancy(&mut self, probe: Probe) -> (usize, usize) {
         let mut index = probe.home(self.groups());
         loop {
             let vacant = self.groups[index].matching(VACANT).0;
@@ -287,6 +294,30 @@ impl<T> Table<T> {
         // SAFETY: the place is within the row, and vacant, so nothing is overwritten.
         unsafe { self.place(index, lane).write(entry) };
         self.occupy(index, lane, hash)
+    }
+
+    /// Removes the entry in `victim` and adds one that is not present, in a table with no records
+    /// and no boxes. The length is not written, since another core may have its line.
+    #[inline(always)]
+    pub(crate) fn swap(
+        &mut self,
+        (victim, old_hash): (Slot, u64),
+        (hash, entry): (u64, T),
+    ) -> (Slot, T) {
+        assert!(!Self::BOXED && self.records.is_empty(), "the entries are not in the rows");
+        let (index, lane) = self.occupied_slot(victim);
+        self.groups[index].tags[lane] = VACANT;
+        // SAFETY: the slot was occupied, and is now marked vacant, so this is the only copy.
+        let old = unsafe { self.place(index, lane).read() };
+        self.uncount_spills(index, old_hash);
+        let (index, lane) = self.next_vacancy(Probe(hash));
+        let place = self.place(index, lane);
+        // Stores ask for their lines in turn, and the unlock waits for all of them.
+        prefetch_to_write(place);
+        // SAFETY: the place is within the row, and vacant, so nothing is overwritten.
+        unsafe { place.write(entry) };
+        self.groups[index].tags[lane] = tag_of(hash);
+        (join(index, lane), old)
     }
 
     /// [`insert`](Self::insert) for a table that has records.
@@ -313,23 +344,22 @@ impl<T> Table<T> {
     /// Panics if the entry is pinned.
     #[inline(always)]
     pub(crate) fn remove(&mut self, slot: Slot, hash: u64) -> T {
-        self.uncount_spills(slot, hash);
+        self.uncount_spills(self.occupied_slot(slot).0, hash);
         self.take(slot)
     }
 
     #[inline(always)]
     pub(crate) fn remove_record(&mut self, slot: Slot) -> Anchor<T> {
         let hash = self.anchor(slot).expect("the slot has a record").record().hash;
-        self.uncount_spills(slot, hash);
+        self.uncount_spills(self.occupied_slot(slot).0, hash);
         self.take_record(slot)
     }
 
     /// A wrong `hash` can make other entries unfindable, but does no other harm.
     #[inline(always)]
-    fn uncount_spills(&mut self, slot: Slot, hash: u64) {
+    fn uncount_spills(&mut self, found_in: usize, hash: u64) {
         let probe = Probe(hash);
         let mut index = probe.home(self.groups());
-        let (found_in, _) = self.occupied_slot(slot);
         while index != found_in {
             let spills = &mut self.spills[index][probe.spill_class()];
             // A count that reached the top has lost track, and stays there until a rebuild.

@@ -46,12 +46,6 @@ impl<T> Table<T> {
         }
     }
 
-    #[inline(always)]
-    pub(crate) fn prefetch_for_insert(&self, hash: u64) {
-        prefetch_to_write(&self.len);
-        self.prefetch_slot(self.preferred_slot(hash));
-    }
-
     /// Starts to fetch the entries that a walk which is at group `index` will soon reach.
     #[inline]
     pub(crate) fn prefetch_ahead_of(&self, index: usize) {

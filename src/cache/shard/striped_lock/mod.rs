@@ -6,39 +6,39 @@
 //! waits for the stripes that it was open to. Each side writes and then reads with `SeqCst`, so at
 //! least one sees the other.
 //!
-//! A reader that finds the shard closed takes an ordinary latch. Checking another thread's stripe
-//! costs a writer about as much as a few such reads. So a writer leaves the shard closed to other
-//! threads, and a reader opens it to its stripe only once a few reads have met no write.
+//! A reader that finds the shard closed takes an ordinary latch. Each stripe that a writer checks
+//! moves a line between cores, as a read under the latch does. So a writer opens the shard again
+//! only if it was open to a few stripes. Otherwise it stays closed, and a reader opens it to its
+//! stripe once a few reads have met no write.
 //!
 //! A reader that holds another shard must not queue behind a writer, which may be waiting for a
 //! reader that wants that other shard. So it asks writers that have no access yet to step back.
 #![allow(unsafe_code)]
 
+#[cfg(all(test, not(bellows_loom)))]
+mod tests;
+mod write;
+
 use std::cell::Cell;
-use std::ops::{Deref, DerefMut};
 use std::sync::LazyLock;
 use std::sync::atomic::{AtomicU32, AtomicU64, Ordering::Relaxed};
-use std::time::Duration;
 
 use crossbeam_utils::CachePadded;
 
 use super::deadlock::{Access, Wait};
-use super::stripe_set::{MOST_STRIPES, OpenStripes, StripeSet};
+use super::stripe_set::{MOST_STRIPES, OpenStripes};
 use crate::sync::atomic::AtomicUsize;
 use crate::sync::atomic::Ordering::{Release, SeqCst};
 use crate::sync::{
-    Backoff, ExclusivePtr, Latch, LatchWriteGuard, UnsafeCell, per_thread, real_or_model,
-    take_number,
+    Backoff, Latch, PlaceInCrowd, Section, UnsafeCell, per_thread, real_or_model, take_number,
 };
-use crate::sync::{PlaceInCrowd, Section};
+
+pub(crate) use write::WriteGuard;
 
 const IDLE: usize = usize::MAX;
 const UNASSIGNED: usize = usize::MAX;
 /// The reads since a shard's last write that do not open it.
 const READS_BEFORE_OPENING: u32 = real_or_model(4, 0) as u32;
-
-/// How long a writer queues for the latch before it looks whether it has been asked to step back.
-const QUEUEING: Duration = Duration::from_millis(2);
 
 per_thread! {
     static STRIPE: Cell<usize> = Cell::new(UNASSIGNED);
@@ -54,12 +54,14 @@ pub(crate) struct ShardLocks<T> {
 
 #[repr(C)]
 struct Guarded<T> {
-    /// The stripes that may read without the latch. It gains bits under the shared latch, and is
-    /// empty while a writer has access.
+    /// The stripes that may read without the latch. It changes only under the latch, and is empty
+    /// while a writer has access.
     open: OpenStripes,
     latch: Latch,
     /// The reads under the latch since the last write. It guards no memory, and may lose some.
     latched_reads: AtomicU32,
+    /// The writes that have had to check other threads' stripes. Only the latch's writer uses it.
+    shared_writes: AtomicU32,
     /// The readers that are asking writers to step back. It guards no memory.
     urgent_readers: AtomicU64,
     value: OwnLines<UnsafeCell<T>>,
@@ -98,6 +100,13 @@ fn stripe_count() -> usize {
     *COUNT
 }
 
+/// Most writes end within a moment, and queueing for the latch would slow down the writer too.
+#[inline(always)]
+fn spin_while(is_held: impl Fn() -> bool) {
+    let mut backoff = Backoff::default();
+    while is_held() && backoff.spin() {}
+}
+
 impl<T> ShardLocks<T> {
     pub(crate) fn new(values: impl Iterator<Item = T>) -> Self {
         Self::with_stripes(values, stripe_count())
@@ -114,6 +123,7 @@ impl<T> ShardLocks<T> {
             value: OwnLines(UnsafeCell::new(value)),
             latch: Latch::default(),
             latched_reads: 0.into(),
+            shared_writes: 0.into(),
             urgent_readers: 0.into(),
             _stagger: [0; 128],
         };
@@ -207,6 +217,7 @@ impl<T> ShardLocks<T> {
     ) -> Option<R> {
         let shard = &self.shards[index];
         let _section = self.enter(Access::shared(shard.address()));
+        spin_while(|| shard.latch.is_locked_exclusive());
         let obstacle = match self.announce(shard, index) {
             Ok(guard) => {
                 let found = guard.with(read);
@@ -283,96 +294,12 @@ impl<T> ShardLocks<T> {
             counts.map(|count| count[outcome].load(Relaxed)).sum()
         })
     }
-
-    #[inline(always)]
-    pub(crate) fn write(&self, index: usize) -> WriteGuard<'_, T> {
-        let (shard, section) = (&self.shards[index], self.section(index));
-        let own = STRIPE.with(Cell::get);
-        let access = match shard.latch.try_write() {
-            Some(latch) if shard.open.is_within(own) => {
-                let access =
-                    Exclusive { shard, reopen: shard.open.take_first_word(), _latch: latch };
-                // Another thread may be reading in our stripe.
-                if access.reopen == 0 || !self.is_read_in(own, index) {
-                    access
-                } else {
-                    drop(access);
-                    self.close_to_all(index, None)
-                }
-            }
-            latch => self.close_to_all(index, latch),
-        };
-        access.into_guard(section)
-    }
-
-    #[inline(never)]
-    fn close_to_all<'a>(
-        &'a self,
-        index: usize,
-        latch: Option<LatchWriteGuard<'a>>,
-    ) -> Exclusive<'a, T> {
-        match latch.map(|latch| self.shards[index].close(latch)) {
-            Some(closed) if !self.is_being_read(index, &closed) => closed.without_readers(),
-            mut closed => {
-                Section::queue_for(|| self.wait_for_readers(index, closed.take())).without_readers()
-            }
-        }
-    }
-
-    #[cold]
-    fn wait_for_readers<'a>(
-        &'a self,
-        index: usize,
-        mut closed: Option<Closed<'a, T>>,
-    ) -> Closed<'a, T> {
-        let shard = &self.shards[index];
-        let mut wait = Wait::new(Access::exclusive(shard.address()));
-        loop {
-            if let Some(closed) = closed.take_if(|closed| !self.is_being_read(index, closed)) {
-                return closed;
-            }
-            if shard.urgent_readers.load(Relaxed) > 0 {
-                closed = None;
-            } else if closed.is_none()
-                && let Some(latch) = shard.latch.try_write_for(QUEUEING)
-            {
-                closed = Some(shard.close(latch));
-                continue;
-            }
-            wait.snooze();
-        }
-    }
-
-    /// Takes a shard only if that needs no waiting, beyond a moment for its readers.
-    pub(crate) fn try_write(&self, index: usize) -> Option<WriteGuard<'_, T>> {
-        let (shard, section) = (&self.shards[index], Section::anonymous());
-        let (closed, mut backoff) = (shard.close(shard.latch.try_write()?), Backoff::default());
-        while self.is_being_read(index, &closed) {
-            backoff.spin().then_some(())?;
-        }
-        Some(closed.without_readers().into_guard(section))
-    }
-
-    /// Whether a reader that came before the shard was closed may still be in it.
-    fn is_being_read(&self, index: usize, closed: &Closed<'_, T>) -> bool {
-        closed.were_open.stripes.any(|stripe| self.is_read_in(stripe, index))
-    }
-
-    #[inline(always)]
-    fn is_read_in(&self, stripe: usize, index: usize) -> bool {
-        self.stripes[stripe].reading.load(SeqCst) == index
-    }
 }
 
 impl<T> Guarded<T> {
     #[inline(always)]
     fn address(&self) -> usize {
         std::ptr::from_ref(self).addr()
-    }
-
-    fn close<'a>(&'a self, latch: LatchWriteGuard<'a>) -> Closed<'a, T> {
-        let were_open = Reopen { open: &self.open, stripes: self.open.take() };
-        Closed { were_open, shard: self, latch }
     }
 
     /// The latch must be held.
@@ -452,144 +379,5 @@ impl Drop for Announcement<'_> {
     fn drop(&mut self) {
         // Release: our reads come before the writes of a writer that sees the stripe idle.
         self.0.reading.store(IDLE, Release);
-    }
-}
-
-/// A shard that is latched and closed to new readers. Earlier ones may still be in it. The fields are
-/// dropped in the order that unlocking needs.
-struct Closed<'a, T> {
-    were_open: Reopen<'a>,
-    shard: &'a Guarded<T>,
-    latch: LatchWriteGuard<'a>,
-}
-
-/// Puts the stripes back when a writer gives up, so that the next one waits for them too.
-struct Reopen<'a> {
-    open: &'a OpenStripes,
-    stripes: StripeSet,
-}
-
-impl Drop for Reopen<'_> {
-    fn drop(&mut self) {
-        self.open.restore(&self.stripes);
-    }
-}
-
-impl<'a, T> Closed<'a, T> {
-    /// The caller must have seen that no reader is left.
-    fn without_readers(self) -> Exclusive<'a, T> {
-        std::mem::forget(self.were_open);
-        Exclusive { shard: self.shard, reopen: 0, _latch: self.latch }
-    }
-}
-
-/// A shard that is latched, and was open at most to the writer's own stripe.
-struct Exclusive<'a, T> {
-    shard: &'a Guarded<T>,
-    /// That stripe's bit, or zero.
-    reopen: u64,
-    _latch: LatchWriteGuard<'a>,
-}
-
-impl<'a, T> Exclusive<'a, T> {
-    /// The caller must have seen that no reader is left.
-    #[inline(always)]
-    fn into_guard(self, section: Section) -> WriteGuard<'a, T> {
-        self.shard.latched_reads.store(0, Relaxed);
-        WriteGuard { value: self.shard.value.0.get_mut(), access: self, _section: section }
-    }
-}
-
-impl<T> Drop for Exclusive<'_, T> {
-    #[inline(always)]
-    fn drop(&mut self) {
-        self.shard.open.restore_first_word(self.reopen);
-    }
-}
-
-/// Exclusive access to one shard. The fields are dropped in the order that unlocking needs.
-pub(crate) struct WriteGuard<'a, T> {
-    value: ExclusivePtr<T>,
-    access: Exclusive<'a, T>,
-    _section: Section,
-}
-
-impl<T> WriteGuard<'_, T> {
-    /// If so, no other thread has used the shard lately, and its lines are in this core's cache.
-    #[inline(always)]
-    pub(crate) fn was_open_to_writer_alone(&self) -> bool {
-        self.access.reopen != 0
-    }
-}
-
-impl<T> Deref for WriteGuard<'_, T> {
-    type Target = T;
-
-    #[inline]
-    fn deref(&self) -> &T {
-        // SAFETY: we hold the latch exclusively, and the readers without it have left.
-        self.value.with(|value| unsafe { &*value })
-    }
-}
-
-impl<T> DerefMut for WriteGuard<'_, T> {
-    #[inline]
-    fn deref_mut(&mut self) -> &mut T {
-        // SAFETY: as for `deref`, and the guard is borrowed mutably.
-        self.value.with(|value| unsafe { &mut *value })
-    }
-}
-
-#[cfg(all(test, not(bellows_loom)))]
-mod tests {
-    use super::*;
-
-    /// The stripes that a write looks at, after reads in the given ones.
-    fn checked_after(locks: &ShardLocks<()>, readers: &[usize]) -> Vec<usize> {
-        for &stripe in readers {
-            STRIPE.set(stripe);
-            locks.read(0, Tally::Uncounted, |_| Some(()));
-        }
-        let shard = &locks.shards[0];
-        let mut checked = Vec::new();
-        let closed = shard.close(shard.latch.write());
-        closed.were_open.stripes.any(|stripe| (checked.push(stripe), false).1);
-        drop(closed);
-        drop(locks.write(0));
-        checked
-    }
-
-    /// The same, when there have been enough reads before these for them to open the shard.
-    fn checked_after_a_lull(locks: &ShardLocks<()>, readers: &[usize]) -> Vec<usize> {
-        locks.shards[0].latched_reads.store(READS_BEFORE_OPENING, Relaxed);
-        checked_after(locks, readers)
-    }
-
-    #[test]
-    fn shards_do_not_lie_a_power_of_two_apart() {
-        type Shard = crate::cache::shard::storage::Shard<u64, u64>;
-        assert!(!size_of::<CachePadded<Guarded<Shard>>>().is_power_of_two());
-    }
-
-    #[test]
-    fn with_256_stripes_a_write_checks_only_those_that_have_read_lately() {
-        let locks = ShardLocks::with_stripes([()].into_iter(), 256);
-        let checked = |readers: &[usize]| checked_after_a_lull(&locks, readers);
-        assert_eq!(checked(&[]), [0; 0]);
-        assert_eq!(checked(&[200]), [200]);
-        assert_eq!(checked(&[0, 63, 200, 255]), [0, 63, 200, 255]);
-        assert_eq!(checked(&Vec::from_iter(0..256)).len(), 256);
-        assert_eq!(checked(&[64]), [64]);
-    }
-
-    #[test]
-    fn a_shard_that_is_often_written_stays_open_only_to_a_lone_thread() {
-        let locks = ShardLocks::with_stripes([()].into_iter(), 16);
-        assert_eq!(checked_after(&locks, &[1, 2, 1, 2]), [0; 0]);
-        assert_eq!(checked_after(&locks, &[1, 2, 1, 2, 1, 2]), [1, 2]);
-        assert_eq!(checked_after(&locks, &[3; 5]), [3]);
-        assert_eq!(checked_after(&locks, &[]), [3], "its own write left it open");
-        assert_eq!(checked_after(&locks, &[4]), [3]);
-        assert_eq!(checked_after(&locks, &[]), [0; 0], "another's write closed it");
     }
 }
