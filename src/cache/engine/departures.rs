@@ -73,9 +73,14 @@ impl<K, V> Hooks<K, V> {
     }
 }
 
-/// Lets go of one entry that was evicted for room. No lock may be held.
+/// Lets go of one entry that another has displaced. No lock may be held.
 #[inline(always)]
-pub(crate) fn see_off_one<K, V>(hooks: &Hooks<K, V>, budget: &Budget, entry: (K, V)) {
+pub(crate) fn see_off_one<K, V>(
+    hooks: &Hooks<K, V>,
+    budget: &Budget,
+    entry: (K, V),
+    cause: RemovalCause,
+) {
     let is_watched = hooks.listener.is_some()
         || hooks.extras.demotion.is_some()
         || hooks.scales.weighs_by_clone();
@@ -85,14 +90,19 @@ pub(crate) fn see_off_one<K, V>(hooks: &Hooks<K, V>, budget: &Budget, entry: (K,
         Some(depth) if !depth.is_too_deep() => drop(entry),
         depth => {
             drop(depth);
-            see_off_with_care(hooks, budget, entry);
+            see_off_with_care(hooks, budget, entry, cause);
         }
     }
 }
 
 #[inline(never)]
-fn see_off_with_care<K, V>(hooks: &Hooks<K, V>, budget: &Budget, entry: (K, V)) {
-    Departures::new(hooks, budget).push(entry, RemovalCause::Capacity);
+fn see_off_with_care<K, V>(
+    hooks: &Hooks<K, V>,
+    budget: &Budget,
+    entry: (K, V),
+    cause: RemovalCause,
+) {
+    Departures::new(hooks, budget).push(entry, cause);
 }
 
 /// One level of the calls on this thread that are seeing entries off.

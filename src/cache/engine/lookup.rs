@@ -202,7 +202,7 @@ where
     Some(hold)
 }
 
-/// [`try_pin`] in a shard that is not open to this thread, as is usual where several threads miss.
+/// [`try_pin`] in a shard that is not open to this thread, as is usual where many threads miss.
 #[cold]
 #[inline(never)]
 fn try_pin_latched<K: Hash + Eq, V, S: BuildHasher, Q, M>(

@@ -1,7 +1,8 @@
-//! The usual insert into a full cache: a new key takes the place of a victim of the same size.
+//! The usual inserts, in which an entry takes the place of another of the same size. That is the
+//! key's old entry if it has one, and otherwise a victim in a full cache.
 //!
 //! The shard's cost stays as it is, so nothing is paid, settled or published. Every other case is
-//! left to [`store`](super::write::store), which would do the same for this one.
+//! left to [`store`](super::write::store), which would do the same for these.
 
 use std::hash::{BuildHasher, Hash};
 use std::sync::atomic::Ordering::Relaxed;
@@ -12,26 +13,60 @@ use super::evict::{FEW_ENTRIES, MARGIN};
 use super::write::Incoming;
 use crate::cache::shard::cost::Unit;
 use crate::cache::shard::record::Hold;
+use crate::cache::shard::stats::RemovalCause;
 use crate::cache::shard::storage::{Shard, Terms};
 use crate::cache::shard::striped_lock::WriteGuard;
 use crate::cache::shard::timers::Lease;
 use crate::policy::{Priority, Slot};
 use crate::sim::EventKind;
 
-/// Stores `incoming` and returns the victim, if this is the usual case. Then call [`unlock_after_swap`].
+/// Stores `incoming` and returns the entry that it displaces, if this is a usual case. Then call
+/// [`unlock_after_swap`].
 // In a function of its own, the compiler knows that writes to the arrays leave `shard` unchanged.
 #[inline(never)]
 pub(crate) fn swap_in<K: Hash + Eq, V, S: BuildHasher>(
     core: &Core<K, V, S>,
     shard: &mut Shard<K, V>,
     incoming: &mut Incoming<K, V>,
-) -> Option<(K, V)> {
+) -> Option<((K, V), RemovalCause)> {
     let (hash, terms) = (incoming.hash, incoming.terms.filter(|terms| !terms.is_record)?);
-    (is_usual(core, shard, terms) && is_new(shard, incoming)).then_some(())?;
+    (is_plain(core, shard, terms) && !may_be_loading(shard, hash)).then_some(())?;
+    let must_evict = must_evict_own(core, shard, terms);
+    if must_evict {
+        shard.prepare(hash);
+    }
+    let (key, _) = incoming.entry.as_ref()?;
+    let present = shard.table().find(hash, |(stored, old)| {
+        // A tag's match is nearly always the key's. The two trips to memory then overlap.
+        core.hooks.scales.expect(old);
+        stored == key
+    });
+    if let Some((slot, _)) = present {
+        is_alike(core, shard, slot, terms).then_some(())?;
+        return Some((
+            shard.overwrite(slot, incoming.entry.take()?, terms),
+            RemovalCause::Replaced,
+        ));
+    }
+    must_evict.then_some(())?;
     let slot = victim_like(core, shard, terms)?;
     let (key, value) = shard.table().get(slot);
     core.hooks.scales.expect(value);
-    Some(shard.swap((slot, core.hash(key)), (hash, incoming.entry.take()?), terms))
+    let victim = shard.swap((slot, core.hash(key)), (hash, incoming.entry.take()?), terms);
+    Some((victim, RemovalCause::Capacity))
+}
+
+/// Whether an entry of `terms` can take over `slot` with no change to the policy's queues.
+#[inline(always)]
+fn is_alike<K, V, S>(core: &Core<K, V, S>, shard: &Shard<K, V>, slot: Slot, terms: Terms) -> bool {
+    !core.lookups_lock
+        && shard.entries.charge(slot) == terms.charge
+        && shard.table().mark(slot).priority() == terms.priority
+}
+
+#[inline(always)]
+fn may_be_loading<K, V>(shard: &mut Shard<K, V>, hash: u64) -> bool {
+    shard.loads_of(hash).find(hash, |_| true).is_some()
 }
 
 /// Whether the key is neither in the table nor being loaded.
@@ -39,7 +74,7 @@ pub(crate) fn swap_in<K: Hash + Eq, V, S: BuildHasher>(
 pub(crate) fn is_new<K: Eq, V>(shard: &mut Shard<K, V>, incoming: &Incoming<K, V>) -> bool {
     let hash = incoming.hash;
     shard.prepare(hash);
-    shard.loads_of(hash).find(hash, |_| true).is_none()
+    !may_be_loading(shard, hash)
         && incoming.entry.as_ref().is_some_and(|(key, _)| shard.find(hash, key).is_none())
 }
 
@@ -50,7 +85,8 @@ pub(crate) fn spare_record<K: Hash + Eq, V, S: BuildHasher>(
     shard: &mut Shard<K, V>,
     terms: Terms,
 ) -> Option<Slot> {
-    (terms.is_record && is_usual(core, shard, terms)).then_some(())?;
+    (terms.is_record && is_plain(core, shard, terms) && must_evict_own(core, shard, terms))
+        .then_some(())?;
     let slot = victim_like(core, shard, terms)?;
     shard.table().anchor(slot).filter(|anchor| !anchor.is_held()).map(|_| slot)
 }
@@ -67,8 +103,8 @@ pub(crate) fn take_over_record<K: Hash + Eq, V, S: BuildHasher>(
     let (victim, hold) = shard.swap_record(victim, (hash, entry), terms);
     // Finding the next one now lets the next miss fetch its record while the value is loaded.
     shard.likely_victim = next_victim(core, &mut shard).unwrap_or(Slot::MAX);
-    unlock_after_swap(core, shard, hash, terms);
-    departures::see_off_one(&core.hooks, &core.budget, victim);
+    unlock_after_swap(core, shard, EventKind::Fill, (hash, terms));
+    departures::see_off_one(&core.hooks, &core.budget, victim, RemovalCause::Capacity);
     hold
 }
 
@@ -77,24 +113,15 @@ pub(crate) fn take_over_record<K: Hash + Eq, V, S: BuildHasher>(
 pub(crate) fn unlock_after_swap<K: Hash + Eq, V, S: BuildHasher>(
     core: &Core<K, V, S>,
     shard: WriteGuard<'_, Shard<K, V>>,
-    hash: u64,
-    terms: Terms,
+    kind: EventKind,
+    (hash, terms): (u64, Terms),
 ) {
-    let event = shard.event(EventKind::Fill, hash, terms);
+    let event = shard.event(kind, hash, terms);
     core.observers.follow_stores(core, &shard, event.weight);
     drop(shard);
     if core.observers.samples(hash) {
         core.observers.observe_unlocked(core, event);
     }
-}
-
-#[inline(always)]
-fn is_usual<K: Hash + Eq, V, S: BuildHasher>(
-    core: &Core<K, V, S>,
-    shard: &Shard<K, V>,
-    terms: Terms,
-) -> bool {
-    is_plain(core, shard, terms) && must_evict_own(core, shard, terms)
 }
 
 /// The next victim, if it has the charge of `terms`.

@@ -114,6 +114,8 @@ pub(crate) struct Counters {
     pub(crate) rejections: u64,
     /// The bytes of inserts, admitted or not, since a fixed pool was last told.
     pub(crate) offered: u64,
+    /// The last insert took over its key's slot. It only guides prefetches.
+    pub(crate) was_overwrite: bool,
 }
 
 impl Counters {
@@ -125,6 +127,7 @@ impl Counters {
     #[inline]
     pub(crate) fn inserted(&mut self, bytes: u64) {
         self.inserts += 1;
+        self.was_overwrite = false;
         self.inserted_bytes = self.inserted_bytes.wrapping_add(bytes);
     }
 

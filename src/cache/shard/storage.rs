@@ -168,15 +168,17 @@ impl<K, V> Shard<K, V> {
         self.evictor.prepare(&self.entries, self.table().preferred_slot(hash), hash);
     }
 
-    /// Starts to fetch all that a [`swap`](Self::swap) writes. If another core made the last
+    /// Starts to fetch most of what a [`swap`](Self::swap) writes. If another core made the last
     /// one, each of these lines would otherwise come from there in turn.
     #[inline(never)]
     pub(crate) fn prepare_swap(&self, hash: u64) {
         let counters = std::ptr::from_ref(&self.counters).cast();
         prefetch_block_to_write(counters, size_of::<Counters>() + Evictor::BUSY_BYTES);
         self.table().prefetch_slot(self.table().preferred_slot(hash));
-        self.prepare(hash);
-        self.evictor.prepare_victim(&self.entries);
+        if !self.counters.was_overwrite {
+            self.prepare(hash);
+            self.evictor.prepare_victim(&self.entries);
+        }
     }
 
     /// [`prepare`](Self::prepare) for an entry that will take over a victim's record.
@@ -252,7 +254,7 @@ impl<K, V> Shard<K, V> {
     }
 
     /// Evicts the entry in `victim`, whose hash is `old_hash`, and adds one of the same charge. The
-    /// layout must have no deadlines and no records.
+    /// layout must have no deadlines and no records, and entries must not be boxed.
     #[inline(always)]
     pub(crate) fn swap(
         &mut self,
@@ -339,6 +341,22 @@ impl<K, V> Shard<K, V> {
         self.evictor.touch(&self.entries, slot);
         self.counters.departed(RemovalCause::Replaced, 1, old_charge.bytes());
         std::mem::replace(self.entries.table.get_mut(slot).expect("only a record is pinned"), entry)
+    }
+
+    /// [`replace`](Self::replace) for an entry of the same charge and no deadline, under a policy
+    /// that notes a use in the mark alone. It also counts the insert.
+    #[inline(always)]
+    pub(crate) fn overwrite(&mut self, slot: Slot, entry: (K, V), terms: Terms) -> (K, V) {
+        let table = &mut self.entries.table;
+        let (old, new) = (table.mark(slot), table.mark(slot).used().stray(terms.is_stray));
+        // Other cores are reading the marks' line.
+        if new != old {
+            table.set_mark(slot, new);
+        }
+        self.counters.departed(RemovalCause::Replaced, 1, terms.charge.bytes());
+        self.counters.inserted(terms.charge.bytes());
+        self.counters.was_overwrite = true;
+        std::mem::replace(table.get_mut(slot).expect("only a record is pinned"), entry)
     }
 
     #[inline]

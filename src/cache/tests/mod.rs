@@ -1,6 +1,7 @@
 //! Seeded property tests: any sequence of operations against a reference model.
 
 mod reference;
+mod swaps;
 mod trial;
 
 use proptest::prelude::*;

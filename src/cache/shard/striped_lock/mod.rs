@@ -60,8 +60,8 @@ struct Guarded<T> {
     latch: Latch,
     /// The reads under the latch since the last write. It guards no memory, and may lose some.
     latched_reads: AtomicU32,
-    /// The writes that have had to check other threads' stripes. Only the latch's writer uses it.
-    shared_writes: AtomicU32,
+    /// Counts toward the write that leaves the shard closed. Only the latch's writer uses it.
+    reopenings: AtomicU32,
     /// The readers that are asking writers to step back. It guards no memory.
     urgent_readers: AtomicU64,
     value: OwnLines<UnsafeCell<T>>,
@@ -123,7 +123,7 @@ impl<T> ShardLocks<T> {
             value: OwnLines(UnsafeCell::new(value)),
             latch: Latch::default(),
             latched_reads: 0.into(),
-            shared_writes: 0.into(),
+            reopenings: 0.into(),
             urgent_readers: 0.into(),
             _stagger: [0; 128],
         };

@@ -12,7 +12,8 @@ use crate::sync::atomic::Ordering::SeqCst;
 use crate::sync::{Backoff, ExclusivePtr, LatchWriteGuard, Section, real_or_model};
 
 /// A write leaves a shard open to this many stripes at most. With more, checking them all would
-/// move more lines than the few reads between two writes do under the latch.
+/// move more lines than the few reads between two writes do under the latch. They must
+/// also be among the first 64, which a machine of up to 32 cores never exceeds.
 const MOST_KEPT_OPEN: u32 = real_or_model(4, 1) as u32;
 /// One in this many writes closes it anyway, which sheds the stripes that have stopped reading.
 pub(super) const WRITES_PER_CLOSING: u32 = 1024;
@@ -27,7 +28,8 @@ impl<T> ShardLocks<T> {
     }
 
     /// [`write`](Self::write) that calls `prefetch` if another core may have the shard's lines. It
-    /// does so before it looks for readers, so that the two trips overlap.
+    /// does so before it looks for readers, so that the two trips overlap. A writer that has to
+    /// queue for the latch leaves it out.
     #[inline(always)]
     pub(crate) fn write_prefetching(
         &self,
@@ -65,7 +67,7 @@ impl<T> ShardLocks<T> {
         let shard = &self.shards[index];
         let latch = latch.or_else(|| {
             spin_while(|| shard.latch.is_locked());
-            shard.latch.try_write()
+            (shard.urgent_readers.load(Relaxed) == 0).then(|| shard.latch.try_write())?
         });
         let closed = latch.map(|latch| shard.close(latch));
         closed.as_ref().inspect(|closed| shard.read_under(&closed.latch, prefetch));
@@ -159,8 +161,8 @@ impl Drop for Reopen<'_> {
 impl<'a, T> Closed<'a, T> {
     fn stripes_to_keep_open(&self) -> Option<u64> {
         let few = self.were_open.stripes.if_at_most(MOST_KEPT_OPEN)?;
-        let writes = self.shard.shared_writes.load(Relaxed).wrapping_add(1);
-        self.shard.shared_writes.store(writes, Relaxed);
+        let writes = self.shard.reopenings.load(Relaxed).wrapping_add(1);
+        self.shard.reopenings.store(writes, Relaxed);
         (!writes.is_multiple_of(WRITES_PER_CLOSING)).then_some(few)
     }
 
