@@ -66,7 +66,7 @@ struct Guarded<T> {
     urgent_readers: AtomicU64,
     value: OwnLines<UnsafeCell<T>>,
     /// Shards that lay a power of two apart would share a few sets of the processor's cache.
-    _stagger: [u8; 128],
+    _stagger: [u8; 64],
 }
 
 /// Taking the lock then leaves the value's lines in the other cores' caches.
@@ -125,7 +125,7 @@ impl<T> ShardLocks<T> {
             latched_reads: 0.into(),
             reopenings: 0.into(),
             urgent_readers: 0.into(),
-            _stagger: [0; 128],
+            _stagger: [0; 64],
         };
         let shards: Box<[_]> = values.map(shard).map(CachePadded::new).collect();
         Self {
