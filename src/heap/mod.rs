@@ -33,6 +33,8 @@ pub(crate) use routing::{allocate, free, into_shared_heap, is_routed, recycling,
 pub(crate) use scout::{Errand, Scout};
 pub(crate) use size_class::is_small;
 pub(crate) use space::{Space, contains};
+#[cfg(all(test, not(bellows_loom)))]
+pub(crate) use tests::leave_free_pages;
 pub(crate) use zones::Zones;
 #[cfg(all(test, bellows_loom))]
 pub(crate) use {size_class::SizeClass, zone::Zone};

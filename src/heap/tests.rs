@@ -43,6 +43,12 @@ impl Value {
     }
 }
 
+/// Gives `zone` about `bytes` in pages on which nothing lives.
+pub(crate) fn leave_free_pages(zone: &Zone, bytes: usize) {
+    let values = Vec::from_iter((0..bytes / 256).map(|_| Value::new(zone, 256, 1).unwrap()));
+    values.into_iter().for_each(|value| value.free(zone.space()));
+}
+
 fn space_and_zone(bytes: usize) -> (Arc<Space>, Zone) {
     let space = Arc::new(Space::new(bytes).unwrap());
     (Arc::clone(&space), Zone::new(space))

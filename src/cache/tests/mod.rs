@@ -1,5 +1,7 @@
 //! Seeded property tests: any sequence of operations against a reference model.
 
+#[cfg(not(bellows_loom))]
+mod evacuation;
 mod reference;
 mod swaps;
 mod trial;
