@@ -1,7 +1,7 @@
 //! Moving the contents of a smart pointer or a vector to a fresh allocation, without cloning them.
 #![allow(unsafe_code)]
 
-use std::mem::{ManuallyDrop, MaybeUninit};
+use std::mem::ManuallyDrop;
 use std::ptr;
 use std::sync::Arc;
 
@@ -31,31 +31,35 @@ pub(crate) fn string(place: &mut String) {
     vector(unsafe { place.as_mut_vec() });
 }
 
-/// Does nothing if another `Arc` or `Weak` points to the contents.
-pub(crate) fn shared<T>(place: &mut Arc<T>) {
-    let Some(contents) = Arc::get_mut(place) else { return };
-    // SAFETY: we are the only owner, and the original is freed below without being dropped. `Arc`
-    // aborts if it cannot allocate, so nothing unwinds while there are two copies.
-    let fresh = Arc::new(unsafe { ptr::read(contents) });
-    let old = Arc::into_raw(std::mem::replace(place, fresh));
-    // SAFETY: `ManuallyDrop<T>` has the layout of `T`.
-    drop(unsafe { Arc::from_raw(old as *const ManuallyDrop<T>) });
+/// Returns the contents in their new place, which spares the caller a second atomic check. Does
+/// nothing if another `Arc` or `Weak` points to them.
+#[inline]
+pub(crate) fn shared<T>(place: &mut Arc<T>) -> Option<&mut T> {
+    let contents = Arc::get_mut(place)?;
+    let fresh = Arc::into_raw(Arc::<T>::new_uninit()).cast::<T>().cast_mut();
+    // SAFETY: we are the only owner of both, and the copy initialises the new one. The original is
+    // freed without being dropped, as a `ManuallyDrop<T>`, which has the layout of `T`. Nothing
+    // unwinds while there are two copies, and `place` stays borrowed for as long as the result.
+    unsafe {
+        ptr::copy_nonoverlapping(contents, fresh, 1);
+        let old = Arc::into_raw(std::mem::replace(place, Arc::from_raw(fresh)));
+        drop(Arc::from_raw(old as *const ManuallyDrop<T>));
+        Some(&mut *fresh)
+    }
 }
 
-/// Does nothing if another `Arc` or `Weak` points to the contents.
-pub(crate) fn shared_slice<T>(place: &mut Arc<[T]>) {
-    let Some(contents) = Arc::get_mut(place) else { return };
-    let mut fresh = Arc::<[T]>::new_uninit_slice(contents.len());
-    let Some(target) = Arc::get_mut(&mut fresh) else { return };
-    // SAFETY: the allocations are distinct and equally long, so the copy initialises every item.
-    // We are the only owner, and the originals are freed below without being dropped.
-    let fresh = unsafe {
-        ptr::copy_nonoverlapping(contents.as_ptr(), target.as_mut_ptr().cast(), contents.len());
-        fresh.assume_init()
-    };
-    let old = Arc::into_raw(std::mem::replace(place, fresh));
-    // SAFETY: `MaybeUninit<T>` has the layout of `T`.
-    drop(unsafe { Arc::from_raw(old as *const [MaybeUninit<T>]) });
+/// [`shared`] for a slice.
+#[inline]
+pub(crate) fn shared_slice<T>(place: &mut Arc<[T]>) -> Option<&mut [T]> {
+    let contents = Arc::get_mut(place)?;
+    let fresh = Arc::into_raw(Arc::<[T]>::new_uninit_slice(contents.len())) as *mut [T];
+    // SAFETY: as in `shared`. The slices are equally long, so the copy initialises every item.
+    unsafe {
+        ptr::copy_nonoverlapping(contents.as_ptr(), fresh.cast(), contents.len());
+        let old = Arc::into_raw(std::mem::replace(place, Arc::from_raw(fresh)));
+        drop(Arc::from_raw(old as *const [ManuallyDrop<T>]));
+        Some(&mut *fresh)
+    }
 }
 
 #[cfg(test)]

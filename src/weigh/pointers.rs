@@ -52,21 +52,20 @@ fn prefetch_arc<T: ?Sized>(shared: &Arc<T>) {
 }
 
 /// Moves an `Arc` with `relocate`, and then what it holds with `compact`.
+#[inline]
 fn compact_arc<T: ?Sized>(
     shared: &mut Arc<T>,
     compactor: &mut Compactor,
-    relocate: fn(&mut Arc<T>),
-    compact: fn(&mut T, &mut Compactor),
+    relocate: impl FnOnce(&mut Arc<T>) -> Option<&mut T>,
+    compact: impl FnOnce(&mut T, &mut Compactor),
 ) {
     let (bytes, holds_more) = (arc_bytes(shared), std::mem::needs_drop::<T>());
     let moves = compactor.wants(&**shared, bytes);
     // Asking whether it is shared fetches the counts, so that is left for last.
     if moves || holds_more {
         compactor.within_shared(Arc::as_ptr(shared).cast(), bytes, |compactor| {
-            if moves {
-                relocate(shared);
-            }
-            Arc::get_mut(shared).map(|contents| compact(contents, compactor)).is_some()
+            let contents = if moves { relocate(shared) } else { Arc::get_mut(shared) };
+            contents.map(|contents| compact(contents, compactor)).is_some()
         });
     }
 }
@@ -115,11 +114,10 @@ impl Weigh for Arc<str> {
     }
 
     fn compact(&mut self, compactor: &mut Compactor) {
-        let relocate = |text: &mut Self| {
-            if Arc::get_mut(text).is_some() {
-                *text = Arc::from(&**text);
-            }
-        };
+        fn relocate(text: &mut Arc<str>) -> Option<&mut str> {
+            *text = Arc::from(&*Arc::get_mut(text)?);
+            Arc::get_mut(text)
+        }
         compact_arc(self, compactor, relocate, |_, _| ());
     }
 }

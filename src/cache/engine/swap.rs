@@ -20,15 +20,16 @@ use crate::cache::shard::timers::Lease;
 use crate::policy::{Priority, Slot};
 use crate::sim::EventKind;
 
-/// Stores `incoming` and returns the entry that it displaces, if this is a usual case. Then call
-/// [`unlock_after_swap`].
+/// Exchanges the entry in `incoming` for the one that it displaces, if this is a usual case, and
+/// returns why that one leaves. Then call [`unlock_after_swap`].
 // In a function of its own, the compiler knows that writes to the arrays leave `shard` unchanged.
+// Returning the entry would have the caller copy it at once, and wait for all those writes.
 #[inline(never)]
 pub(crate) fn swap_in<K: Hash + Eq, V, S: BuildHasher>(
     core: &Core<K, V, S>,
     shard: &mut Shard<K, V>,
     incoming: &mut Incoming<K, V>,
-) -> Option<((K, V), RemovalCause)> {
+) -> Option<RemovalCause> {
     let (hash, terms) = (incoming.hash, incoming.terms.filter(|terms| !terms.is_record)?);
     (is_plain(core, shard, terms) && !may_be_loading(shard, hash)).then_some(())?;
     let must_evict = must_evict_own(core, shard, terms);
@@ -43,17 +44,16 @@ pub(crate) fn swap_in<K: Hash + Eq, V, S: BuildHasher>(
     });
     if let Some((slot, _)) = present {
         is_alike(core, shard, slot, terms).then_some(())?;
-        return Some((
-            shard.overwrite(slot, incoming.entry.take()?, terms),
-            RemovalCause::Replaced,
-        ));
+        incoming.entry = Some(shard.overwrite(slot, incoming.entry.take()?, terms));
+        return Some(RemovalCause::Replaced);
     }
     must_evict.then_some(())?;
     let slot = victim_like(core, shard, terms)?;
     let (key, value) = shard.table().get(slot);
     core.hooks.scales.expect(value);
     let victim = shard.swap((slot, core.hash(key)), (hash, incoming.entry.take()?), terms);
-    Some((victim, RemovalCause::Capacity))
+    incoming.entry = Some(victim);
+    Some(RemovalCause::Capacity)
 }
 
 /// Whether an entry of `terms` can take over `slot` with no change to the policy's queues.

@@ -145,14 +145,16 @@ pub(crate) fn insert<K: Hash + Eq, V, S: BuildHasher>(
     let (hash, index) = (incoming.hash, core.shard_of(incoming.hash));
     let mut shard = core.shards.write_prefetching(index, move |shard| shard.prepare_swap(hash));
     let swapped = swap::swap_in(core, &mut shard, &mut incoming);
-    let Some(((displaced, cause), terms)) = swapped.zip(incoming.terms) else {
+    let (Some(cause), Some(terms)) = (swapped, incoming.terms) else {
         return store_in(core, index, shard, &mut incoming);
     };
     let kind = if cause == RemovalCause::Replaced { EventKind::Write } else { EventKind::Fill };
     swap::unlock_after_swap(core, shard, kind, (hash, terms));
     if core.hooks.has_farewells() {
         placement::recycling(core, index, || {
-            departures::see_off_one(&core.hooks, &core.budget, displaced, cause)
+            if let Some(displaced) = incoming.entry.take() {
+                departures::see_off_one(&core.hooks, &core.budget, displaced, cause);
+            }
         });
     }
     Admission::Admitted
