@@ -199,11 +199,11 @@ pub(crate) struct PolicyAddresses {
 }
 
 impl PolicyAddresses {
-    /// The places that admitting `hash` to `slot` touches.
+    /// The places that admitting `hash` to either slot touches.
     #[inline(always)]
-    pub(crate) fn for_admission(self, slot: Slot, hash: u64) -> [usize; 2] {
-        let link = self.links.wrapping_add(Queues::bytes(slot as usize));
-        [link, self.ghosts.wrapping_add(ghosts::offset_of(hash, self.buckets))]
+    pub(crate) fn for_admission(self, [first, second]: [Slot; 2], hash: u64) -> [usize; 3] {
+        let link = |slot: Slot| self.links.wrapping_add(Queues::bytes(slot as usize));
+        [link(first), link(second), self.ghosts.wrapping_add(ghosts::offset_of(hash, self.buckets))]
     }
 }
 
@@ -254,19 +254,14 @@ impl Evictor {
         PolicyAddresses { links, ghosts, buckets }
     }
 
-    /// Starts to fetch what admitting `hash` near `slot` will touch.
+    /// Starts to fetch what admitting `hash` near either slot will touch.
     #[inline(always)]
-    pub(crate) fn prepare(&self, slots: &impl Slots, slot: Slot, hash: u64) {
-        self.queues.prefetch(slots, slot);
+    pub(crate) fn prepare(&self, slots: &impl Slots, [first, second]: [Slot; 2], hash: u64) {
+        self.queues.prefetch(slots, first);
+        self.queues.prefetch(slots, second);
         if let AnyRule::Adaptive(rule) = &self.rule {
             rule.prepare(slots, hash);
         }
-    }
-
-    /// Starts to fetch the link of `slot`, once it is known to be the one that will be admitted.
-    #[inline(always)]
-    pub(crate) fn prepare_link(&self, slots: &impl Slots, slot: Slot) {
-        self.queues.prefetch(slots, slot);
     }
 
     /// Starts to fetch what replacing the usual victim will touch.

@@ -40,19 +40,19 @@ impl Pools {
         }
     }
 
-    #[inline]
-    pub(super) fn spill(self, queues: &mut Queues, slots: &impl Slots) {
+    /// Every eviction asks, and most caches have nothing in a pool.
+    #[inline(always)]
+    pub(super) fn spill(&self, queues: &mut Queues, slots: &impl Slots) {
         if queues.len(HighPool) + queues.len(LowPool) > 0 {
-            let below_high = self.pool_for(Priority::Low).unwrap_or(Probation);
-            spill(queues, slots, HighPool, slots.high_pool_limit(self.high_ratio), below_high);
-            spill(
-                queues,
-                slots,
-                LowPool,
-                (slots.capacity() as f64 * self.low_ratio) as u64,
-                Probation,
-            );
+            self.spill_both(queues, slots);
         }
+    }
+
+    #[inline(never)]
+    fn spill_both(&self, queues: &mut Queues, slots: &impl Slots) {
+        let below_high = self.pool_for(Priority::Low).unwrap_or(Probation);
+        spill(queues, slots, HighPool, slots.high_pool_limit(self.high_ratio), below_high);
+        spill(queues, slots, LowPool, (slots.capacity() as f64 * self.low_ratio) as u64, Probation);
     }
 
     /// The next to leave once the policy has nothing left.

@@ -9,7 +9,7 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use super::group::{Group, LANES};
 use super::layout::Charge;
-use super::table::{SPILL_CLASSES, Table, preferred_slot};
+use super::table::{SPILL_CLASSES, Table, in_both_halves, preferred_slot};
 use crate::memory::prefetch;
 use crate::policy::PolicyAddresses;
 
@@ -58,7 +58,7 @@ impl Signpost {
         let slot = preferred_slot(hash, len) as usize;
         fetch(groups, slot / LANES * size_of::<Group>());
         if !Table::<T>::BOXED {
-            fetch(rows, Table::<T>::offset_of(slot));
+            Table::<T>::offsets_from(slot).into_iter().for_each(|offset| fetch(rows, offset));
         }
         if charges != 0 {
             fetch(charges, slot * size_of::<Charge>());
@@ -72,7 +72,8 @@ impl Signpost {
             (read(&self.for_lookup), read(&self.for_admission));
         let slot = preferred_slot(hash, len);
         fetch(spills, slot as usize / LANES * SPILL_CLASSES);
-        let places = PolicyAddresses { links, ghosts, buckets }.for_admission(slot, hash);
+        let policy = PolicyAddresses { links, ghosts, buckets };
+        let places = policy.for_admission(in_both_halves(slot), hash);
         places.into_iter().for_each(|place| fetch(place, 0));
     }
 }

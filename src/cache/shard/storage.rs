@@ -12,7 +12,7 @@ use super::side_map::SideMap;
 use super::signpost::Addresses;
 use super::solo::SoloLoad;
 use super::stats::{Counters, RemovalCause};
-use super::table::Table;
+use super::table::{Table, in_both_halves};
 use super::timers::{Lease, Timers};
 use crate::memory::{prefetch, prefetch_block_to_write};
 use crate::policy::{Disposal, Evictor, Mark, Priority, Slot, Slots, Tuning};
@@ -165,7 +165,8 @@ impl<K, V> Shard<K, V> {
     /// Starts to fetch what adding an entry under `hash` will touch, so that the misses overlap.
     #[inline(always)]
     pub(crate) fn prepare(&self, hash: u64) {
-        self.evictor.prepare(&self.entries, self.table().preferred_slot(hash), hash);
+        let likely = in_both_halves(self.table().preferred_slot(hash));
+        self.evictor.prepare(&self.entries, likely, hash);
     }
 
     /// Starts to fetch most of what a [`swap`](Self::swap) writes. If another core made the last
@@ -264,7 +265,6 @@ impl<K, V> Shard<K, V> {
     ) -> (K, V) {
         self.begin_swap(victim, old_hash, terms);
         let (slot, old) = self.entries.table.swap((victim, old_hash), (hash, entry));
-        self.evictor.prepare_link(&self.entries, slot);
         self.end_swap(slot, hash, terms);
         old
     }

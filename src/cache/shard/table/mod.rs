@@ -17,6 +17,7 @@ use super::record::Anchor;
 use crate::memory::prefetch_to_write;
 use crate::policy::{Disposal, Mark, Slot};
 
+pub(crate) use prefetch::in_both_halves;
 pub(crate) use search::{Found, Glance};
 
 /// The number of positions, which order the entries alike in tables of every size.

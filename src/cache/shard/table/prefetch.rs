@@ -68,9 +68,20 @@ impl<T> Table<T> {
         [self.groups.as_ptr().addr(), self.rows.as_ptr().addr(), self.spills.as_ptr().addr()]
     }
 
-    /// How far into the rows `slot` lies.
+    /// How far into the rows the line of `slot` lies, and the next two of its row. In a table that
+    /// is full, most entries are a few lanes past the slot that they prefer.
     #[inline]
-    pub(crate) fn offset_of(slot: usize) -> usize {
-        (slot / LANES).wrapping_mul(size_of::<Row<T>>()).wrapping_add(slot % LANES * size_of::<T>())
+    pub(crate) fn offsets_from(slot: usize) -> [usize; 3] {
+        let row = size_of::<Row<T>>().max(LINE);
+        let (start, within) = ((slot / LANES).wrapping_mul(row), slot % LANES * size_of::<T>());
+        let offset = |lines: usize| start.wrapping_add((within + lines * LINE) % row);
+        [offset(0), offset(1), offset(2)]
     }
+}
+
+/// `slot`, and one in the other half of its group. A new entry may end up in either half, and each
+/// has a cache line of the policy's links.
+#[inline(always)]
+pub(crate) fn in_both_halves(slot: Slot) -> [Slot; 2] {
+    [slot, slot ^ (LANES / 2) as Slot]
 }
