@@ -6,6 +6,7 @@ use std::sync::atomic::{AtomicI64, AtomicUsize, Ordering::Relaxed};
 use crossbeam_utils::CachePadded;
 
 use crate::memory::jemalloc;
+use crate::sync::local;
 
 /// Threads add to different counters, so that they do not fight over one cache line.
 const STRIPES: usize = 64;
@@ -24,14 +25,12 @@ struct Tally {
     batch: Cell<u64>,
 }
 
-thread_local! {
-    static TALLY: Tally = const {
-        Tally {
-            stripe: Cell::new(usize::MAX),
-            freed: Cell::new(0),
-            published: Cell::new(0),
-            batch: Cell::new(0),
-        }
+local! {
+    static TALLY: Tally = Tally {
+        stripe: Cell::new(usize::MAX),
+        freed: Cell::new(0),
+        published: Cell::new(0),
+        batch: Cell::new(0),
     };
 }
 

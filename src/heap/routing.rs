@@ -13,14 +13,15 @@ use super::size_class::{SizeClass, is_small};
 use super::space::Space;
 use super::spares::Spares;
 use super::zone::{Block, Zone, ZoneGuard};
+use crate::sync::local;
 
-thread_local! {
+local! {
     /// Null, or the route of a call to `into_zone` that is running on this thread.
-    static ROUTE: Cell<*mut Route<'static>> = const { Cell::new(ptr::null_mut()) };
+    static ROUTE: Cell<*mut Route<'static>> = Cell::new(ptr::null_mut());
     /// Null, or the catch of a call to `recycling` that is running on this thread.
-    static CATCH: Cell<*mut Catch<'static>> = const { Cell::new(ptr::null_mut()) };
+    static CATCH: Cell<*mut Catch<'static>> = Cell::new(ptr::null_mut());
     /// The bytes that this thread's routes have placed so far.
-    static PLACED: Cell<u64> = const { Cell::new(0) };
+    static PLACED: Cell<u64> = Cell::new(0);
 }
 
 struct Route<'a> {

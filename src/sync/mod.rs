@@ -5,6 +5,7 @@
 //! the interleavings.
 
 mod crowd;
+mod local;
 #[cfg_attr(not(all(test, bellows_loom)), path = "real.rs")]
 #[cfg_attr(all(test, bellows_loom), path = "model.rs")]
 mod primitives;
@@ -20,6 +21,7 @@ use std::sync::{PoisonError, TryLockError};
 use std::time::Duration;
 
 pub(crate) use crowd::PlaceInCrowd;
+pub(crate) use local::{Local, local};
 pub(crate) use primitives::{
     Backoff, ExclusivePtr, Latch, LatchWriteGuard, MutexGuard, RwLock, UnsafeCell, Witness, atomic,
     delay, per_process, per_thread, real_or_model, take_number,

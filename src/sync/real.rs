@@ -9,13 +9,8 @@ pub(crate) use parking_lot::RwLock;
 pub(crate) type Latch = parking_lot::RwLock<()>;
 pub(crate) type LatchWriteGuard<'a> = parking_lot::RwLockWriteGuard<'a, ()>;
 
-/// Thread-local state with no lazy set-up, which makes it safe to use inside the allocator.
-macro_rules! per_thread {
-    (static $name:ident: $type:ty = $value:expr;) => {
-        std::thread_local!(static $name: $type = const { $value });
-    };
-}
-pub(crate) use per_thread;
+/// Thread-local state of which each of loom's threads needs its own.
+pub(crate) use super::local::local as per_thread;
 
 /// A `static` that holds primitives from this module.
 macro_rules! per_process {

@@ -10,6 +10,8 @@ use std::sync::atomic::{AtomicBool, AtomicUsize};
 
 use crossbeam_utils::CachePadded;
 
+use crate::sync::local;
+
 use super::Counter;
 
 const UNSEATED: usize = usize::MAX;
@@ -23,9 +25,12 @@ static SEATS: LazyLock<usize> = LazyLock::new(|| {
 /// Release and Acquire pass a stripe's counts from one holder of its seat to the next.
 static IS_TAKEN: [AtomicBool; MOST_SEATS] = [const { AtomicBool::new(false) }; MOST_SEATS];
 
-thread_local! {
+local! {
     /// The stripes of the seats come first, and then as many shared ones.
-    static STRIPE: Cell<usize> = const { Cell::new(UNSEATED) };
+    static STRIPE: Cell<usize> = Cell::new(UNSEATED);
+}
+
+thread_local! {
     static SEAT: Seat = Seat((0..*SEATS).find(|&seat| !IS_TAKEN[seat].swap(true, Acquire)));
 }
 

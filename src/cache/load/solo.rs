@@ -13,6 +13,7 @@ use crate::cache::engine::write::{self, Incoming, InsertOptions};
 use crate::cache::shard::record::Hold;
 use crate::cache::shard::storage::Shard;
 use crate::cache::shard::waits;
+use crate::sync::local;
 
 /// A number for a load that no other has had, since a stand-in may outlive the load by far. It is
 /// odd, and so differs from the address of any flight.
@@ -20,7 +21,9 @@ use crate::cache::shard::waits;
 fn new_id() -> NonZero<usize> {
     const PER_BLOCK: usize = 1 << 12;
     static BLOCKS: AtomicUsize = AtomicUsize::new(0);
-    thread_local!(static NEXT: Cell<usize> = const { Cell::new(0) });
+    local! {
+        static NEXT: Cell<usize> = Cell::new(0);
+    }
     let number = match NEXT.get() {
         number if number.is_multiple_of(PER_BLOCK) => BLOCKS.fetch_add(PER_BLOCK, Relaxed),
         number => number,
