@@ -94,10 +94,25 @@ mod tests {
     }
 
     #[test]
+    fn the_contents_that_are_returned_are_the_moved_ones() {
+        #[repr(align(128))]
+        #[derive(Clone)]
+        struct Aligned(u8);
+        let (mut one, mut many) = (Arc::new(Aligned(1)), Arc::<[_]>::from(vec![Aligned(1); 3]));
+        shared(&mut one).unwrap().0 += 1;
+        shared_slice(&mut many).unwrap()[2].0 += 2;
+        assert_eq!((one.0, many[0].0, many[2].0), (2, 1, 3));
+        assert_eq!(shared_slice(&mut Arc::from([(); 5])).unwrap().len(), 5);
+    }
+
+    #[test]
     fn shared_contents_stay() {
         let mut value = Arc::new(1);
         let other = Arc::clone(&value);
-        shared(&mut value);
-        assert!(Arc::ptr_eq(&value, &other));
+        assert!(shared(&mut value).is_none() && Arc::ptr_eq(&value, &other));
+        let mut items = Arc::<[_]>::from([1, 2]);
+        let weak = Arc::downgrade(&items);
+        assert!(shared_slice(&mut items).is_none());
+        assert!(Arc::ptr_eq(&items, &weak.upgrade().unwrap()));
     }
 }
