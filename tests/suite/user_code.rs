@@ -174,6 +174,33 @@ fn a_victim_that_panics_while_its_thread_unwinds_does_not_abort_the_process() {
 }
 
 #[test]
+fn a_key_and_a_value_that_both_panic_are_both_dropped_and_the_first_panic_is_raised() {
+    static ARE_FRAGILE: AtomicBool = AtomicBool::new(false);
+    static PANICS: AtomicU64 = AtomicU64::new(0);
+    #[derive(Hash, PartialEq, Eq)]
+    struct Part(&'static str, u64);
+    impl Drop for Part {
+        fn drop(&mut self) {
+            if ARE_FRAGILE.load(Relaxed) {
+                PANICS.fetch_add(1, Relaxed);
+                std::panic::panic_any(self.0);
+            }
+        }
+    }
+    let cache = Cache::new(500);
+    let insert = |number| _ = cache.insert(Part("key", number), Part("value", number));
+    (0..1000).for_each(insert);
+    // The first evicts an entry, and the second replaces one.
+    for _ in 0..2 {
+        ARE_FRAGILE.store(true, Relaxed);
+        let panic = catch_unwind(AssertUnwindSafe(|| insert(1000))).unwrap_err();
+        ARE_FRAGILE.store(false, Relaxed);
+        assert_eq!((panic.downcast_ref(), PANICS.swap(0, Relaxed)), (Some(&"key"), 2));
+        assert!(cache.contains_key(&Part("key", 1000)) && cache.len() == 500);
+    }
+}
+
+#[test]
 fn a_value_that_blocks_while_it_is_moved_holds_up_no_other_insert() {
     /// Its `compact` allocates, and then runs a function.
     struct Slow(Vec<u8>, Box<dyn Fn() + Send + Sync>);

@@ -84,14 +84,29 @@ pub(crate) fn see_off_one<K, V>(
     let is_watched = hooks.listener.is_some()
         || hooks.extras.demotion.is_some()
         || hooks.scales.weighs_by_clone();
-    // With one destructor to run and no unwinding under way, no panic has to be held back for another.
-    let is_one_drop = !std::mem::needs_drop::<K>() && !is_watched && !std::thread::panicking();
-    match is_one_drop.then(Depth::descend) {
-        Some(depth) if !depth.is_too_deep() => drop(entry),
+    match (!is_watched).then(Depth::descend) {
+        Some(depth) if !depth.is_too_deep() => drop_apart(entry),
         depth => {
             drop(depth);
             see_off_with_care(hooks, budget, entry, cause);
         }
+    }
+}
+
+/// Drops the key and then the value. A panic in one while another is unwinding would abort the process.
+#[inline(always)]
+fn drop_apart<K, V>((key, value): (K, V)) {
+    let of_key = catch_unwind(AssertUnwindSafe(|| drop(key)));
+    let of_value = catch_unwind(AssertUnwindSafe(|| drop(value)));
+    if let Err(panic) = of_key.and(of_value) {
+        raise_again(panic);
+    }
+}
+
+#[cold]
+fn raise_again(panic: Box<dyn Any + Send>) {
+    if !std::thread::panicking() {
+        resume_unwind(panic);
     }
 }
 
@@ -350,10 +365,8 @@ impl<K, V> Drop for Departures<'_, K, V> {
         if !self.waiting.is_empty() {
             self.flush();
         }
-        if let Some(panic) = self.panic.take()
-            && !std::thread::panicking()
-        {
-            resume_unwind(panic);
+        if let Some(panic) = self.panic.take() {
+            raise_again(panic);
         }
     }
 }

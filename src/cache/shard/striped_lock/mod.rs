@@ -196,7 +196,8 @@ impl<T> ShardLocks<T> {
     ) -> Result<ReadGuard<'a, T>, Obstacle> {
         let own = STRIPE.with(Cell::get);
         let stripe = self.stripes.get(own).ok_or(Obstacle::NoStripe)?;
-        // Acquire on success also orders our tally after the previous owner's.
+        // Acquire on success also orders our tally after the previous owner's. A swap is a little
+        // quicker, but would erase the announcement of a thread that shares the stripe.
         if stripe.reading.compare_exchange(IDLE, index, SeqCst, Relaxed).is_err() {
             return Err(Obstacle::NoStripe);
         }
