@@ -63,9 +63,9 @@ impl Drop for LatchGuard<'_> {
 }
 
 macro_rules! per_thread {
-    (static $name:ident: $type:ty = $value:expr;) => {
-        loom::thread_local!(static $name: $type = $value);
-    };
+    ($($(#[$doc:meta])* static $name:ident: $type:ty = $value:expr;)+) => {$(
+        loom::thread_local!($(#[$doc])* static $name: $type = $value);
+    )+};
 }
 pub(crate) use per_thread;
 
