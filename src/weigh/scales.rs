@@ -84,11 +84,15 @@ impl<K, V> Scales<K, V> {
         })
     }
 
-    /// Drops an entry, and learns from what that frees.
+    /// The weight without the surcharge, which an [`audit`](Self::audit) compares with.
+    pub(crate) fn bare_weight(&self, (key, value): &(K, V)) -> u64 {
+        self.weigher.weigh(key, value)
+    }
+
+    /// Runs `drop_entry` for an entry of that bare `weight`, and learns from what it frees.
     #[cold]
-    pub(crate) fn audit(&self, entry: (K, V)) {
-        let weight = self.weigher.weigh(&entry.0, &entry.1);
-        let freed = u64::try_from(-heap::net_allocated(|| drop(entry)).1).unwrap_or(0);
+    pub(crate) fn audit(&self, weight: u64, drop_entry: impl FnOnce()) {
+        let freed = u64::try_from(-heap::net_allocated(drop_entry).1).unwrap_or(0);
         // Less than its weight means that the program still holds the value.
         if let Some((audit, excess)) = self.audit.as_ref().zip(freed.checked_sub(weight)) {
             let count = (audit.audits.fetch_add(1, Relaxed) + 1).min(AUDIT_MEMORY);

@@ -175,28 +175,57 @@ fn a_victim_that_panics_while_its_thread_unwinds_does_not_abort_the_process() {
 
 #[test]
 fn a_key_and_a_value_that_both_panic_are_both_dropped_and_the_first_panic_is_raised() {
-    static ARE_FRAGILE: AtomicBool = AtomicBool::new(false);
+    static BIRTHS: AtomicU64 = AtomicU64::new(0);
+    static FRAGILE_BEFORE: AtomicU64 = AtomicU64::new(0);
     static PANICS: AtomicU64 = AtomicU64::new(0);
-    #[derive(Hash, PartialEq, Eq)]
-    struct Part(&'static str, u64);
+    /// Those that were made before the present insert panic, so the cache's passing clones do not.
+    struct Part {
+        name: (&'static str, u64),
+        birth: u64,
+    }
+    impl Part {
+        fn new(role: &'static str, number: u64) -> Self {
+            Self { name: (role, number), birth: BIRTHS.fetch_add(1, Relaxed) }
+        }
+    }
+    impl Clone for Part {
+        fn clone(&self) -> Self {
+            Self::new(self.name.0, self.name.1)
+        }
+    }
+    impl Hash for Part {
+        fn hash<H: Hasher>(&self, hasher: &mut H) {
+            self.name.hash(hasher);
+        }
+    }
+    impl PartialEq for Part {
+        fn eq(&self, other: &Self) -> bool {
+            self.name == other.name
+        }
+    }
+    impl Eq for Part {}
     impl Drop for Part {
         fn drop(&mut self) {
-            if ARE_FRAGILE.load(Relaxed) {
+            if self.birth < FRAGILE_BEFORE.load(Relaxed) {
                 PANICS.fetch_add(1, Relaxed);
-                std::panic::panic_any(self.0);
+                std::panic::resume_unwind(Box::new(self.name.0));
             }
         }
     }
-    let cache = Cache::new(500);
-    let insert = |number| _ = cache.insert(Part("key", number), Part("value", number));
-    (0..1000).for_each(insert);
-    // The first evicts an entry, and the second replaces one.
-    for _ in 0..2 {
-        ARE_FRAGILE.store(true, Relaxed);
-        let panic = catch_unwind(AssertUnwindSafe(|| insert(1000))).unwrap_err();
-        ARE_FRAGILE.store(false, Relaxed);
-        assert_eq!((panic.downcast_ref(), PANICS.swap(0, Relaxed)), (Some(&"key"), 2));
-        assert!(cache.contains_key(&Part("key", 1000)) && cache.len() == 500);
+    // Where parts are weighed by their clones, some drops are also measured.
+    let by_clone = Cache::builder().max_entries(500).weigh_keys_by_clone().weigh_values_by_clone();
+    for cache in [Cache::new(500), by_clone.build().unwrap()] {
+        let insert =
+            |number| _ = cache.insert(Part::new("key", number), Part::new("value", number));
+        (0..1000).for_each(insert);
+        // The first of each pair evicts an entry, and the second replaces one.
+        for number in (1000..1040).flat_map(|number| [number; 2]) {
+            FRAGILE_BEFORE.store(BIRTHS.load(Relaxed), Relaxed);
+            let panic = catch_unwind(AssertUnwindSafe(|| insert(number))).unwrap_err();
+            FRAGILE_BEFORE.store(0, Relaxed);
+            assert_eq!((panic.downcast_ref(), PANICS.swap(0, Relaxed)), (Some(&"key"), 2));
+            assert!(cache.contains_key(&Part::new("key", number)) && cache.len() == 500);
+        }
     }
 }
 

@@ -342,11 +342,19 @@ impl<'a, K, V> Departures<'a, K, V> {
     }
 
     #[inline]
-    fn destroy(&mut self, (key, value): (K, V)) {
-        let scales = &self.hooks.scales;
+    fn destroy(&mut self, entry: (K, V)) {
+        let (scales, mut audited) = (&self.hooks.scales, None);
         if std::mem::needs_drop::<(K, V)>() && scales.is_audit_due() {
-            return self.guarded(|| scales.audit((key, value)));
+            self.guarded(|| audited = Some(scales.bare_weight(&entry)));
         }
+        match audited {
+            Some(weight) => scales.audit(weight, || self.drop_parts(entry)),
+            None => self.drop_parts(entry),
+        }
+    }
+
+    #[inline]
+    fn drop_parts(&mut self, (key, value): (K, V)) {
         self.guarded(|| drop(key));
         self.guarded(|| drop(value));
     }
