@@ -347,16 +347,10 @@ impl<'a, K, V> Departures<'a, K, V> {
         if std::mem::needs_drop::<(K, V)>() && scales.is_audit_due() {
             self.guarded(|| audited = Some(scales.bare_weight(&entry)));
         }
-        match audited {
-            Some(weight) => scales.audit(weight, || self.drop_parts(entry)),
-            None => self.drop_parts(entry),
-        }
-    }
-
-    #[inline]
-    fn drop_parts(&mut self, (key, value): (K, V)) {
-        self.guarded(|| drop(key));
-        self.guarded(|| drop(value));
+        self.guarded(|| match audited {
+            Some(weight) => scales.audit(weight, || drop_apart(entry)),
+            None => drop_apart(entry),
+        });
     }
 
     #[inline]
