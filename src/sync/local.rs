@@ -1,7 +1,7 @@
 //! Thread-local state whose address the compiler can work out in any crate.
 //!
-//! `LocalKey::with` is not marked for inlining. In a program of several codegen units, it often
-//! leaves a call behind in every allocation and every lookup. `try_with` is marked, and leaves none.
+//! `LocalKey::with` is not marked for inlining. In a program of several codegen units, it leaves
+//! a call behind in many of the places that allocate or free. `try_with` is marked, and does not.
 
 use std::cell::Cell;
 use std::thread::{AccessError, LocalKey};

@@ -10,9 +10,8 @@ use std::sync::atomic::{AtomicBool, AtomicUsize};
 
 use crossbeam_utils::CachePadded;
 
-use crate::sync::local;
-
 use super::Counter;
+use crate::sync::local;
 
 const UNSEATED: usize = usize::MAX;
 const LEAST_SEATS: usize = 16;

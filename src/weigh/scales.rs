@@ -75,7 +75,7 @@ impl<K, V> Scales<K, V> {
         }
     }
 
-    /// Whether the entry that is about to be dropped should go to [`audit`](Self::audit) instead.
+    /// Whether the next entry should be dropped in an [`audit`](Self::audit).
     #[inline]
     pub(crate) fn is_audit_due(&self) -> bool {
         self.audit.as_ref().is_some_and(|audit| {

@@ -66,7 +66,8 @@ impl InsertOptions {
 
 /// An entry on its way in, already hashed and weighed.
 pub(crate) struct Incoming<K, V> {
-    /// It stays here until it has a slot, so a rejected one is dropped outside the lock.
+    /// It stays here until it has a slot, so a rejected one is dropped outside the lock. After a
+    /// [swap](swap::swap_in), this is the entry that was displaced.
     pub(crate) entry: Option<(K, V)>,
     pub(crate) hash: u64,
     /// `None` if its lifetime is zero.
