@@ -38,7 +38,9 @@ struct Setting {
     probation_percent: u8,
     uses_to_promote: u8,
     comeback: Comeback,
-    /// Entries evicted from the clock leave ghosts too.
+    /// Entries evicted from the clock leave ghosts too. This suits only [`Comeback::Within`]. The
+    /// other rules would take the eviction for a recent use, and in a loop each such key would
+    /// return to the clock and evict the next one, until nothing hits.
     remembers_all: bool,
 }
 
@@ -49,13 +51,13 @@ const PLAIN: Setting = Setting {
     remembers_all: false,
 };
 /// For keys that come in short bursts, in which a second use means little.
-const BURSTY: Setting = Setting { uses_to_promote: 2, remembers_all: true, ..PLAIN };
+const BURSTY: Setting = Setting { uses_to_promote: 2, ..PLAIN };
 
 const SETTINGS: [Setting; 7] = [
     Setting { probation_percent: 3, ..PLAIN },
-    Setting { probation_percent: 2, remembers_all: false, ..BURSTY },
+    Setting { probation_percent: 2, ..BURSTY },
     Setting { probation_percent: 3, comeback: Comeback::NewerThanMedian, ..BURSTY },
-    Setting { probation_percent: 15, comeback: Comeback::Within(2), ..BURSTY },
+    Setting { probation_percent: 15, comeback: Comeback::Within(2), remembers_all: true, ..BURSTY },
     // More and more weight on recency. The last keeps a new entry about as long as LRU would.
     PLAIN,
     Setting { probation_percent: 30, ..PLAIN },

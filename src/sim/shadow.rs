@@ -211,3 +211,36 @@ pub(super) fn threshold_for(rate: f64, present: u64) -> u64 {
     let ideal = (ALL_KEYS as f64 * rate.min(1.0)).max(1.0);
     if (0.5..1.25).contains(&(present as f64 / ideal)) { present } else { ideal as u64 }
 }
+
+#[cfg(all(test, not(bellows_loom)))]
+mod tests {
+    use super::*;
+
+    const ROOM: u64 = 1000;
+
+    /// The hit ratio in the last of twenty turns of a loop, of which two thirds can be kept.
+    fn hits_on_a_loop(shadow: &mut Shadow, setting: usize) -> f64 {
+        shadow.tune(Tuning::of(setting));
+        let keys = 0..ROOM * 3 / 2;
+        let lookup = |key| Event { weight: 1, ..Event::weightless(EventKind::Hit, key) };
+        let mut turn = || keys.clone().filter(|&key| !shadow.replay(lookup(key))).count();
+        [(); 20].map(|()| turn())[19] as f64 / keys.end as f64
+    }
+
+    /// A shadow keeps one setting, and the live cache follows the leaders. The race can judge a
+    /// setting only if both end up alike.
+    #[test]
+    fn what_a_setting_makes_of_a_loop_does_not_depend_on_the_setting_before_it() {
+        for setting in 0..Tuning::COUNT {
+            let hits: [f64; Tuning::COUNT] = std::array::from_fn(|before| {
+                let mut shadow = Shadow::new(PolicySettings::default());
+                shadow.aim(ROOM, ALL_KEYS);
+                hits_on_a_loop(&mut shadow, before);
+                hits_on_a_loop(&mut shadow, setting)
+            });
+            let is_alike = hits.iter().all(|after| (after - hits[setting]).abs() < 0.15);
+            let resists_loops = Tuning::of(setting).probation_percent < 10;
+            assert!(is_alike && (!resists_loops || hits[setting] > 0.55), "{setting}: {hits:.2?}");
+        }
+    }
+}
