@@ -5,8 +5,11 @@
 //!
 //! A larger probation queue evicts what the cache has proved to be useful, which no later change of
 //! leader brings back. So the live queue grows only as fast as hits pay for it, much as in ARC.
+//!
+//! By chance, the sample of a loop that is just too large for the cache may fit in the shadows. They
+//! then hit under every setting and tell nothing, so the lead goes to the default, which resists loops.
 
-use super::event::{ALL_KEYS, Event};
+use super::event::{ALL_KEYS, Event, EventKind, position};
 use super::shadow::{Shadow, threshold_for};
 use crate::policy::{PolicySettings, Tuning};
 
@@ -50,6 +53,10 @@ const USUAL_ALARM: Alarm = Alarm { evidence: 16.0, evidence_per_entry: 0.12, dri
 const RETREAT_ALARM: Alarm = Alarm { evidence: 8.0, evidence_per_entry: 0.0, drift: 0.02 };
 const LARGE_PROBATION_PERCENT: u8 = 20;
 
+/// The shadows stand for the cache while the leader has one miss for every so many that it hits and
+/// the cache does not.
+const UNSEEN_PER_MISS: usize = 4;
+
 /// The probation queue may have this share at once.
 const FREE_PROBATION: f64 = 0.1;
 /// It gains this many entries for each hit that recency wins, and loses as many for each that
@@ -63,6 +70,8 @@ pub(crate) struct Race {
     leader: usize,
     /// The leader's misses since the last comparison.
     misses: usize,
+    /// The cache's misses that the leader hit, beyond what [`UNSEEN_PER_MISS`] allows.
+    unseen_misses: usize,
     turnovers_since_alarm: f64,
     /// The share that the live probation queue has earned.
     probation: f64,
@@ -99,6 +108,7 @@ impl Race {
             runners,
             leader: 0,
             misses: 0,
+            unseen_misses: 0,
             turnovers_since_alarm: 0.0,
             probation: FREE_PROBATION,
         }
@@ -133,6 +143,19 @@ impl Race {
         if missed.contains(&true) {
             self.score(missed);
         }
+        if missed[self.leader] {
+            self.unseen_misses = self.unseen_misses.saturating_sub(UNSEEN_PER_MISS);
+        } else if event.kind == EventKind::Miss && position(event.hash) < self.threshold() {
+            self.count_unseen_miss();
+        }
+    }
+
+    fn count_unseen_miss(&mut self) {
+        self.unseen_misses += 1;
+        if self.unseen_misses >= (self.sample() as usize).max(LEAST_MISSES) {
+            self.unseen_misses = 0;
+            self.appoint_despite_scores(Tuning::default().setting.into());
+        }
     }
 
     fn score(&mut self, missed: [bool; Tuning::COUNT]) {
@@ -144,10 +167,8 @@ impl Race {
         self.misses += usize::from(missed[self.leader]);
         self.earn_probation(missed);
         if let Some(challenger) = self.weigh_evidence(missed) {
-            // The past has just been found not to count.
-            let fewest = self.runners[self.best()].misses;
-            (self.runners[challenger].misses, self.turnovers_since_alarm) = (fewest - SETBACK, 0.0);
-            self.appoint(challenger);
+            self.turnovers_since_alarm = 0.0;
+            self.appoint_despite_scores(challenger);
         } else if self.misses
             >= (self.sample() as usize / COMPARISONS_PER_TURNOVER).max(LEAST_MISSES)
         {
@@ -199,6 +220,12 @@ impl Race {
         let misses = |setting: usize| self.runners[setting].misses;
         let better = |best, next| if misses(next) < misses(best) { next } else { best };
         (0..Tuning::COUNT).fold(self.leader, better)
+    }
+
+    /// The past has been found not to count, so it must not undo this at the next comparison.
+    fn appoint_despite_scores(&mut self, leader: usize) {
+        self.runners[leader].misses = self.runners[self.best()].misses - SETBACK;
+        self.appoint(leader);
     }
 
     fn appoint(&mut self, leader: usize) {

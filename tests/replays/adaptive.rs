@@ -1,6 +1,9 @@
 //! The default policy, on workloads whose best answer is known.
 
+use std::hash::BuildHasher;
+
 use bellows_cache::{Cache, Policy};
+use foldhash::quality::FixedState;
 use rand::{Rng, SeedableRng, rngs::SmallRng};
 
 const SIZE: u64 = 8000;
@@ -11,12 +14,12 @@ fn caches() -> [Cache<u64, u64>; 2] {
 }
 
 /// The hit ratios over the last half of `requests` requests.
-fn replay(
-    caches: &[Cache<u64, u64>; 2],
+fn replay<const N: usize>(
+    caches: &[Cache<u64, u64, impl BuildHasher>; N],
     requests: u64,
     mut key: impl FnMut(u64) -> u64,
-) -> [f64; 2] {
-    let mut hits = [0; 2];
+) -> [f64; N] {
+    let mut hits = [0; N];
     for step in 0..requests {
         let key = key(step);
         for (cache, hits) in caches.iter().zip(&mut hits) {
@@ -41,6 +44,26 @@ fn follows_a_workload_from_a_loop_to_pure_recency_and_back() {
             |step: u64| (step / 2).saturating_sub(step % 2 * random.random_range(0..SIZE / 4));
         let [ours, lru] = replay(&caches, 120 * SIZE, |step| phase + (1 << 32) + again(step));
         assert!(ours > lru - 0.02, "recency: {ours} against {lru}");
+    }
+}
+
+/// The hasher decides which keys are sampled, and so whether the loop fits in the shadows.
+#[test]
+fn keeps_most_of_a_loop_that_is_just_too_large_whichever_keys_are_sampled() {
+    const ROOM: u64 = 1000;
+    const LOOP: u64 = ROOM * 105 / 100;
+    for new_key_every in [u64::MAX, 50] {
+        let caches: [_; 24] = std::array::from_fn(|seed| {
+            let hasher = FixedState::with_seed(seed as u64);
+            Cache::builder().max_entries(ROOM as usize).hasher(hasher).build().unwrap()
+        });
+        let mut random = SmallRng::seed_from_u64(1);
+        replay(&caches, 30 * ROOM, |_| LOOP + (random.random::<f64>().powi(5) * 25_000.0) as u64);
+        let hits = replay(&caches, 40 * LOOP, |step| match (step + 1) % new_key_every {
+            0 => (1 << 32) + step,
+            _ => (step - step / new_key_every) % LOOP,
+        });
+        assert!(hits.iter().all(|&hits| hits > 0.8), "{new_key_every}: {hits:.2?}");
     }
 }
 
