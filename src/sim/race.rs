@@ -9,7 +9,7 @@
 //! By chance, the sample of a loop that is just too large for the cache may fit in the shadows. They
 //! then hit under every setting and tell nothing, so the lead goes to the default, which resists loops.
 
-use super::event::{ALL_KEYS, Event, EventKind, position};
+use super::event::{ALL_KEYS, Event, EventKind};
 use super::shadow::{Shadow, threshold_for};
 use crate::policy::{PolicySettings, Tuning};
 
@@ -53,8 +53,8 @@ const USUAL_ALARM: Alarm = Alarm { evidence: 16.0, evidence_per_entry: 0.12, dri
 const RETREAT_ALARM: Alarm = Alarm { evidence: 8.0, evidence_per_entry: 0.0, drift: 0.02 };
 const LARGE_PROBATION_PERCENT: u8 = 20;
 
-/// The shadows stand for the cache while the leader has one miss for every so many that it hits and
-/// the cache does not.
+/// A miss is *unseen* if the cache has it and the leader does not. Each of the leader's own misses
+/// excuses this many, since a shadow never holds quite the same keys as the cache.
 const UNSEEN_PER_MISS: usize = 4;
 
 /// The probation queue may have this share at once.
@@ -70,7 +70,7 @@ pub(crate) struct Race {
     leader: usize,
     /// The leader's misses since the last comparison.
     misses: usize,
-    /// The cache's misses that the leader hit, beyond what [`UNSEEN_PER_MISS`] allows.
+    /// Those that [`UNSEEN_PER_MISS`] has not excused.
     unseen_misses: usize,
     turnovers_since_alarm: f64,
     /// The share that the live probation queue has earned.
@@ -145,7 +145,7 @@ impl Race {
         }
         if missed[self.leader] {
             self.unseen_misses = self.unseen_misses.saturating_sub(UNSEEN_PER_MISS);
-        } else if event.kind == EventKind::Miss && position(event.hash) < self.threshold() {
+        } else if event.kind == EventKind::Miss && self.runners[0].shadow.samples(event.hash) {
             self.count_unseen_miss();
         }
     }

@@ -95,6 +95,11 @@ impl Shadow {
         self.threshold
     }
 
+    #[inline]
+    pub(super) fn samples(&self, key: u64) -> bool {
+        position(key) < self.threshold
+    }
+
     pub(super) fn has_room_for(&self, weight: u64) -> bool {
         self.weight.saturating_add(weight) <= self.entries.capacity
     }
@@ -128,7 +133,7 @@ impl Shadow {
     #[inline]
     pub(super) fn replay(&mut self, event: Event) -> bool {
         let Event { kind, hash: key, .. } = event;
-        if position(key) >= self.threshold {
+        if !self.samples(key) {
             return false;
         }
         let is_it = |slot: &Slot| self.entries.slots[*slot as usize].key == key;
@@ -224,7 +229,10 @@ mod tests {
         let keys = 0..ROOM * 3 / 2;
         let lookup = |key| Event { weight: 1, ..Event::weightless(EventKind::Hit, key) };
         let mut turn = || keys.clone().filter(|&key| !shadow.replay(lookup(key))).count();
-        [(); 20].map(|()| turn())[19] as f64 / keys.end as f64
+        for _ in 1..20 {
+            turn();
+        }
+        turn() as f64 / keys.end as f64
     }
 
     /// A shadow keeps one setting, and the live cache follows the leaders. The race can judge a
