@@ -53,7 +53,7 @@ const USUAL_ALARM: Alarm = Alarm { evidence: 16.0, evidence_per_entry: 0.12, dri
 const RETREAT_ALARM: Alarm = Alarm { evidence: 8.0, evidence_per_entry: 0.0, drift: 0.02 };
 const LARGE_PROBATION_PERCENT: u8 = 20;
 
-/// A miss is *unseen* if the cache has it and the leader does not. Each of the leader's own misses
+/// A miss of the cache is *unseen* if the leader hits that key. Each of the leader's own misses
 /// excuses this many, since a shadow never holds quite the same keys as the cache.
 const UNSEEN_PER_MISS: usize = 4;
 
@@ -70,7 +70,7 @@ pub(crate) struct Race {
     leader: usize,
     /// The leader's misses since the last comparison.
     misses: usize,
-    /// Those that [`UNSEEN_PER_MISS`] has not excused.
+    /// The cache's unseen misses, less those that [`UNSEEN_PER_MISS`] has excused.
     unseen_misses: usize,
     turnovers_since_alarm: f64,
     /// The share that the live probation queue has earned.
