@@ -9,7 +9,7 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use super::group::{Group, LANES};
 use super::layout::Charge;
-use super::table::{SPILL_CLASSES, Table, in_both_halves, preferred_slot};
+use super::table::{Spills, Table, in_both_halves, preferred_slot};
 use crate::memory::prefetch;
 use crate::policy::PolicyAddresses;
 
@@ -71,7 +71,7 @@ impl Signpost {
         let ([.., len], [spills, links, ghosts, buckets]) =
             (read(&self.for_lookup), read(&self.for_admission));
         let slot = preferred_slot(hash, len);
-        fetch(spills, slot as usize / LANES * SPILL_CLASSES);
+        fetch(spills, slot as usize / LANES * size_of::<Spills>());
         let policy = PolicyAddresses { links, ghosts, buckets };
         let places = policy.for_admission(in_both_halves(slot), hash);
         places.into_iter().for_each(|place| fetch(place, 0));

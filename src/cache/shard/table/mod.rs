@@ -8,6 +8,7 @@
 
 mod prefetch;
 mod search;
+mod spills;
 
 use std::mem::MaybeUninit;
 use std::sync::atomic::{AtomicU8, Ordering::Relaxed};
@@ -19,11 +20,10 @@ use crate::policy::{Disposal, Mark, Slot};
 
 pub(crate) use prefetch::in_both_halves;
 pub(crate) use search::{Found, Glance};
+pub(crate) use spills::Spills;
 
 /// The number of positions, which order the entries alike in tables of every size.
 pub(crate) const POSITIONS: u64 = 1 << 32;
-/// Spills are counted in this many classes of hash, so that most misses stop at their first group.
-pub(crate) const SPILL_CLASSES: usize = 4;
 
 /// Invariant: a slot's entry is initialised exactly when its tag is not `VACANT`. It is in `records`
 /// if the slot has one there, or else in `boxes` if `BOXED`, and otherwise in `rows`, which then has one row for each group.
@@ -33,7 +33,7 @@ pub(crate) struct Table<T> {
     rows: Box<[MaybeUninit<Row<T>>]>,
     /// Empty until an entry is pinned.
     records: Box<[Option<Anchor<T>>]>,
-    spills: Box<[[u8; SPILL_CLASSES]]>,
+    spills: Box<[Spills]>,
     boxes: Box<[Option<Box<T>>]>,
     len: usize,
 }
@@ -61,7 +61,7 @@ impl Probe {
 
     #[inline(always)]
     fn spill_class(self) -> usize {
-        (self.0 >> 44) as usize % SPILL_CLASSES
+        (self.0 >> 44) as usize % spills::CLASSES
     }
 }
 
@@ -93,7 +93,7 @@ impl<T> Table<T> {
             groups: (0..groups).map(|_| Group::default()).collect(),
             rows: Box::new_uninit_slice(rows),
             records: (0..if has_records { groups * LANES } else { 0 }).map(|_| None).collect(),
-            spills: vec![[0; SPILL_CLASSES]; groups].into(),
+            spills: vec![Spills::default(); groups].into(),
             boxes: (0..boxes).map(|_| None).collect(),
             len: 0,
         }
@@ -102,7 +102,7 @@ impl<T> Table<T> {
     /// The size of each allocation of a table of `groups` groups.
     pub(crate) fn allocations(groups: usize) -> [usize; 3] {
         let row = if Self::BOXED { LANES * size_of::<usize>() } else { size_of::<Row<T>>() };
-        [size_of::<Group>(), row, SPILL_CLASSES].map(|each| each.saturating_mul(groups))
+        [size_of::<Group>(), row, size_of::<Spills>()].map(|each| each.saturating_mul(groups))
     }
 
     #[inline]
@@ -254,7 +254,7 @@ impl<T> Table<T> {
         for visited in 1..=groups {
             let hashed = self.slots_in(index).map(|slot| (slot, hash(self.get(slot))));
             found.extend(hashed.filter(|(_, hash)| (start..end).contains(&(hash % POSITIONS))));
-            if visited >= HOMES && self.spills[index] == [0; SPILL_CLASSES] {
+            if visited >= HOMES && self.spills[index].is_empty() {
                 break;
             }
             index = self.after(index);
@@ -279,8 +279,7 @@ impl<T> Table<T> {
                 let further = vacant.rotate_right(probe.lane() as u32).trailing_zeros() as usize;
                 return (index, (probe.lane() + further) % LANES);
             }
-            let spills = &mut self.spills[index][probe.spill_class()];
-            *spills = spills.saturating_add(1);
+            self.spills[index].add(probe.spill_class());
             index = self.after(index);
         }
     }
@@ -362,11 +361,7 @@ impl<T> Table<T> {
         let probe = Probe(hash);
         let mut index = probe.home(self.groups());
         while index != found_in {
-            let spills = &mut self.spills[index][probe.spill_class()];
-            // A count that reached the top has lost track, and stays there until a rebuild.
-            if *spills != u8::MAX {
-                *spills = spills.saturating_sub(1);
-            }
+            self.spills[index].remove(probe.spill_class());
             index = self.after(index);
         }
     }

@@ -127,6 +127,6 @@ impl<T> Table<T> {
 
     #[inline(always)]
     fn has_spilled(&self, index: usize, probe: Probe) -> bool {
-        self.spills.get(index).is_some_and(|spills| spills[probe.spill_class()] > 0)
+        self.spills.get(index).is_some_and(|spills| spills.contains(probe.spill_class()))
     }
 }
