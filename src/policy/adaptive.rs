@@ -9,7 +9,7 @@
 //! the leader as the [`Tuning`].
 
 use super::ghosts::{EPOCHS, EPOCHS_PER_TURNOVER, Ghosts};
-use super::mark::Queue::{Probation, Protected};
+use super::mark::Queue::{self, Probation, Protected};
 use super::{Disposal, OccupiedSlots, Queues, Rule, Slot, Slots};
 
 /// Bounds the time for which one eviction holds the shard.
@@ -221,16 +221,16 @@ pub(super) fn foresee_probation(
 
 impl Rule for Adaptive {
     #[inline(always)]
-    fn admit(&mut self, queues: &mut Queues, slots: &impl Slots, slot: Slot, hash: u64) {
+    fn admit(&mut self, queues: &mut Queues, slots: &impl Slots, hash: u64) -> Queue {
         self.unopposed = self.unopposed.saturating_add(1);
         let ghost = self.ghosts.take(hash);
         let in_clock = queues.len(Protected);
         if self.unopposed > UNOPPOSED_WHILE_FILLING + in_clock / UNOPPOSED_WHILE_FILLING
             || ghost.is_some_and(|age| self.has_earned_return(queues, slots, age))
         {
-            queues.push(slots, Protected, slot);
+            Protected
         } else {
-            queues.push(slots, Probation, slot);
+            Probation
         }
     }
 
@@ -248,9 +248,9 @@ impl Rule for Adaptive {
     }
 
     #[inline(always)]
-    fn evicted(&mut self, queues: &Queues, slots: &impl Slots, slot: Slot, hash: u64) {
+    fn evicted(&mut self, queues: &Queues, slots: &impl Slots, from: Queue, hash: u64) {
         self.unopposed = 0;
-        if (slots.mark(slot).queue() == Probation || slots.tuning().setting().remembers_all)
+        if (from == Probation || slots.tuning().setting().remembers_all)
             && self.ghosts.add(slots, hash, queues.len(Probation) + queues.len(Protected))
         {
             self.pushes_at_epoch[self.ghosts.epoch(0)] = queues.pushes(Protected);

@@ -7,10 +7,6 @@ use super::{Queues, Rule, Slot, Slots};
 pub(super) struct Clock;
 
 impl Rule for Clock {
-    fn admit(&mut self, queues: &mut Queues, slots: &impl Slots, slot: Slot, _hash: u64) {
-        queues.push(slots, Probation, slot);
-    }
-
     fn victim(&mut self, queues: &mut Queues, slots: &impl Slots) -> Option<Slot> {
         queues.sweep(slots, Probation)
     }

@@ -7,10 +7,6 @@ use super::{Queues, Rule, Slot, Slots};
 pub(super) struct Lru;
 
 impl Rule for Lru {
-    fn admit(&mut self, queues: &mut Queues, slots: &impl Slots, slot: Slot, _hash: u64) {
-        queues.push(slots, Probation, slot);
-    }
-
     fn victim(&mut self, queues: &mut Queues, _slots: &impl Slots) -> Option<Slot> {
         queues.oldest(Probation)
     }

@@ -25,7 +25,8 @@ impl Queue {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Mark(pub(crate) u8);
 
-const USES: u8 = 0b11;
+/// The uses that the entry lacks, so that a hit learns from one test that it need not write.
+const LACKING: u8 = 0b11;
 /// The owner's own bit, which policies carry along: the entry has a deadline.
 const TIMED: u8 = 1 << 7;
 /// Likewise: a part of the entry has not reached the cache's own pages yet.
@@ -37,7 +38,7 @@ const PRIORITY_SHIFT: u8 = 4;
 impl Mark {
     #[inline]
     pub(super) fn new(priority: Priority) -> Self {
-        Self((priority as u8) << PRIORITY_SHIFT)
+        Self((priority as u8) << PRIORITY_SHIFT).with_uses(0)
     }
 
     #[inline]
@@ -52,12 +53,12 @@ impl Mark {
     /// Whether a hit would leave the mark as it is, and so need not write it.
     #[inline]
     pub(crate) fn is_warm(self) -> bool {
-        self.uses() == USES
+        self.0 & LACKING == 0
     }
 
     #[inline]
     pub(crate) fn is_warm_and_untimed(self) -> bool {
-        self.0 & (USES | TIMED) == USES
+        self.0 & (LACKING | TIMED) == 0
     }
 
     #[inline]
@@ -82,17 +83,17 @@ impl Mark {
 
     #[inline]
     pub(crate) fn used(self) -> Self {
-        if self.is_warm() { self } else { Self(self.0 + 1) }
+        if self.is_warm() { self } else { Self(self.0 - 1) }
     }
 
     #[inline]
     pub(super) fn uses(self) -> u8 {
-        self.0 & USES
+        !self.0 & LACKING
     }
 
     #[inline]
     pub(super) fn with_uses(self, uses: u8) -> Self {
-        Self(self.0 & !USES | uses)
+        Self((self.0 | LACKING) ^ uses)
     }
 
     #[inline]

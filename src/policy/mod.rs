@@ -134,7 +134,10 @@ pub(crate) trait Disposal: Copy {
 /// [`Evictor`] guarantees that a slot is admitted once and stays queued until it is evicted or
 /// removed. A rule guarantees that `victim` ends, and finds one whenever its queues hold any.
 trait Rule {
-    fn admit(&mut self, queues: &mut Queues, slots: &impl Slots, slot: Slot, hash: u64);
+    /// The queue that a new entry joins.
+    fn admit(&mut self, _queues: &mut Queues, _slots: &impl Slots, _hash: u64) -> Queue {
+        Queue::Probation
+    }
 
     /// Picks the next to leave. It may reorder the queues, but leaves its pick queued.
     fn victim(&mut self, queues: &mut Queues, slots: &impl Slots) -> Option<Slot>;
@@ -143,7 +146,7 @@ trait Rule {
         slots.set_mark(slot, slots.mark(slot).used());
     }
 
-    fn evicted(&mut self, _queues: &Queues, _slots: &impl Slots, _slot: Slot, _hash: u64) {}
+    fn evicted(&mut self, _queues: &Queues, _slots: &impl Slots, _from: Queue, _hash: u64) {}
 }
 
 #[derive(Clone)]
@@ -240,6 +243,16 @@ impl Evictor {
     /// holds `Slot::MAX` for vacant ones.
     pub(crate) fn relocate(&mut self, slots: usize, moved: &[Slot], disposal: impl Disposal) {
         self.queues.relocate(slots, moved, disposal);
+        self.resize_ghosts(slots, disposal);
+    }
+
+    /// Lets it order `slots` slots, which must be no fewer than before. No entry moves.
+    pub(crate) fn extend(&mut self, slots: usize) {
+        self.queues.extend(slots);
+    }
+
+    /// Has it remember as many evicted keys as suit a table of `slots` slots.
+    pub(crate) fn resize_ghosts(&mut self, slots: usize, disposal: impl Disposal) {
         if let AnyRule::Adaptive(rule) = &mut self.rule {
             rule.resize(slots, disposal);
         }
@@ -275,18 +288,17 @@ impl Evictor {
 
     #[inline(always)]
     pub(crate) fn admit(&mut self, slots: &impl Slots, slot: Slot, hash: u64, priority: Priority) {
-        slots.set_mark(slot, Mark::new(priority));
         if let Some(pool) = self.pools.pool_for(priority) {
-            self.queues.push(slots, pool, slot);
+            self.queues.push(slots, pool, slot, Mark::new(priority));
             return self.pools.spill(&mut self.queues, slots);
         }
-        with_rule!(self, rule => rule.admit(&mut self.queues, slots, slot, hash));
+        let queue = with_rule!(self, rule => rule.admit(&mut self.queues, slots, hash));
+        self.queues.push(slots, queue, slot, Mark::new(priority));
     }
 
     /// Admits an entry to the queue that it had earned when [`Evictor::remove`] took it out.
     pub(crate) fn readmit(&mut self, slots: &impl Slots, slot: Slot, earned: Mark) {
-        slots.set_mark(slot, earned);
-        self.queues.push(slots, earned.queue(), slot);
+        self.queues.push(slots, earned.queue(), slot, earned);
     }
 
     #[inline]
@@ -382,14 +394,14 @@ impl Evictor {
 
     #[inline(always)]
     pub(crate) fn evict(&mut self, slots: &impl Slots, slot: Slot, hash: u64) {
-        self.remove(slots, slot);
-        with_rule!(self, rule => rule.evicted(&self.queues, slots, slot, hash));
+        let queue = self.queues.remove(slots, slot);
+        with_rule!(self, rule => rule.evicted(&self.queues, slots, queue, hash));
     }
 
     /// Forgets an entry that leaves for a reason of its own.
     #[inline(always)]
     pub(crate) fn remove(&mut self, slots: &impl Slots, slot: Slot) {
-        self.queues.unlink(slots, slot);
+        self.queues.remove(slots, slot);
     }
 
     /// Takes note that the weight of `slot`, which was `old`, has changed.

@@ -13,6 +13,10 @@ struct Link {
     newer: Slot,
 }
 
+impl Link {
+    const LOOSE: Self = Self { older: NONE, newer: NONE };
+}
+
 #[derive(Clone, Copy)]
 struct Ends {
     oldest: Slot,
@@ -133,9 +137,29 @@ impl Queues {
         slots.preload(&self.links);
     }
 
-    /// Makes `slot`, which is in no queue, the newest of `queue`.
+    /// Makes `slot`, which is in no queue, the newest of `queue`, and gives it `mark`.
     #[inline(always)]
-    pub(super) fn push(&mut self, slots: &impl Slots, queue: Queue, slot: Slot) {
+    pub(super) fn push(&mut self, slots: &impl Slots, queue: Queue, slot: Slot, mark: Mark) {
+        self.link(queue, slot);
+        let ends = &mut self.ends[queue as usize];
+        ends.len += 1;
+        ends.weight += slots.weight(slot);
+        slots.set_mark(slot, mark.in_queue(queue));
+    }
+
+    /// Takes `slot` out of its queue, and returns that.
+    #[inline(always)]
+    pub(super) fn remove(&mut self, slots: &impl Slots, slot: Slot) -> Queue {
+        let queue = slots.mark(slot).queue();
+        self.unlink(slots, queue, slot);
+        let ends = &mut self.ends[queue as usize];
+        ends.len -= 1;
+        ends.weight -= slots.weight(slot);
+        queue
+    }
+
+    #[inline(always)]
+    fn link(&mut self, queue: Queue, slot: Slot) {
         let ends = &mut self.ends[queue as usize];
         self.links[slot as usize] = Link { older: ends.newest, newer: NONE };
         match ends.newest {
@@ -143,15 +167,12 @@ impl Queues {
             newest => self.links[newest as usize].newer = slot,
         }
         ends.newest = slot;
-        ends.len += 1;
         ends.pushes = ends.pushes.wrapping_add(1);
-        ends.weight += slots.weight(slot);
-        slots.set_mark(slot, slots.mark(slot).in_queue(queue));
     }
 
     #[inline(always)]
-    pub(super) fn unlink(&mut self, slots: &impl Slots, slot: Slot) {
-        let ends = &mut self.ends[slots.mark(slot).queue() as usize];
+    fn unlink(&mut self, slots: &impl Slots, queue: Queue, slot: Slot) {
+        let ends = &mut self.ends[queue as usize];
         let Link { older, newer } = self.links[slot as usize];
         if slot == ends.oldest {
             ends.oldest = newer;
@@ -168,16 +189,14 @@ impl Queues {
                 newer => self.links[newer as usize].older = older,
             }
         }
-        ends.len -= 1;
-        ends.weight -= slots.weight(slot);
     }
 
     /// Makes `slot`, which is in some queue, the newest of `queue`.
     #[inline]
     pub(super) fn move_to(&mut self, slots: &impl Slots, queue: Queue, slot: Slot) {
         if self.ends[queue as usize].newest != slot {
-            self.unlink(slots, slot);
-            self.push(slots, queue, slot);
+            self.remove(slots, slot);
+            self.push(slots, queue, slot, slots.mark(slot));
         }
     }
 
@@ -210,7 +229,14 @@ impl Queues {
             let mark = slots.mark(slot);
             let Some(fewer) = mark.uses().checked_sub(1) else { return Some(slot) };
             slots.set_mark(slot, mark.with_uses(fewer));
-            self.reward(slots, queue, slot);
+            if self.regains_pool(mark) {
+                std::hint::cold_path();
+                self.move_to(slots, Queue::HighPool, slot);
+            } else if self.ends[queue as usize].newest != slot {
+                // It stays in its queue, so the totals stay as they are.
+                self.unlink(slots, queue, slot);
+                self.link(queue, slot);
+            }
         }
         None
     }
@@ -220,9 +246,14 @@ impl Queues {
         ends.weight = ends.weight - old + slots.weight(slot);
     }
 
+    pub(super) fn extend(&mut self, slots: usize) {
+        let added = (self.links.len()..slots).map(|_| Link::LOOSE);
+        self.links = self.links.iter().copied().chain(added).collect();
+    }
+
     pub(super) fn relocate(&mut self, slots: usize, moved: &[Slot], disposal: impl Disposal) {
         let follow = |slot: Slot| moved.get(slot as usize).copied().unwrap_or(NONE);
-        let mut links = vec![Link { older: NONE, newer: NONE }; slots].into_boxed_slice();
+        let mut links = vec![Link::LOOSE; slots].into_boxed_slice();
         for (link, &to) in self.links.iter().zip(moved).filter(|(_, to)| **to != NONE) {
             links[to as usize] = Link { older: follow(link.older), newer: follow(link.newer) };
         }

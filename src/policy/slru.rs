@@ -25,10 +25,6 @@ impl Slru {
 }
 
 impl Rule for Slru {
-    fn admit(&mut self, queues: &mut Queues, slots: &impl Slots, slot: Slot, _hash: u64) {
-        queues.push(slots, Probation, slot);
-    }
-
     fn victim(&mut self, queues: &mut Queues, slots: &impl Slots) -> Option<Slot> {
         self.demote_overflow(queues, slots);
         queues.oldest(Probation).or(queues.oldest(Protected))

@@ -166,7 +166,7 @@ impl Curves {
                 continue;
             }
             let rival = rung.rival.get_or_insert_with(|| rung.runner.clone());
-            rival.shadow.tune(Tuning::RECENCY);
+            rival.shadow.tune([Tuning::RECENCY]);
             let is_ahead = rival.misses < rung.runner.misses;
             verdicts.push((rung.power, if is_ahead { Tuning::RECENCY } else { live }));
         }
@@ -174,7 +174,7 @@ impl Curves {
         for rung in &mut self.rungs {
             let nearest = verdicts.iter().min_by_key(|(power, _)| power.abs_diff(rung.power));
             let verdict = nearest.filter(|_| rung.rival.is_none());
-            rung.runner.shadow.tune(verdict.map_or(live, |&(_, tuning)| tuning));
+            rung.runner.shadow.tune([verdict.map_or(live, |&(_, tuning)| tuning)]);
         }
     }
 
@@ -188,7 +188,7 @@ impl Curves {
             self.rungs.push_back(top.moved_to(top.power + 1));
         }
         for Runner { shadow, misses, fresh } in self.rungs.iter_mut().flat_map(Rung::runners) {
-            let missed = events.iter().filter(|&&event| shadow.replay(event)).count();
+            let missed = events.iter().filter(|&&event| shadow.replay(event) == [true]).count();
             if missed > 0 {
                 let scaled = missed as f64 * ALL_KEYS as f64 / shadow.threshold() as f64;
                 (*misses, *fresh) = (*misses + scaled, *fresh + scaled);

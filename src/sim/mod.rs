@@ -4,6 +4,7 @@
 //! of the whole. Keys are sampled by hash, so a key is either always in the sample or never.
 
 mod curve;
+mod directory;
 mod event;
 mod race;
 mod shadow;

@@ -10,7 +10,7 @@
 //! then hit under every setting and tell nothing, so the lead goes to the default, which resists loops.
 
 use super::event::{ALL_KEYS, Event, EventKind};
-use super::shadow::{Shadow, threshold_for};
+use super::shadow::{ShadowSet, threshold_for};
 use crate::policy::{PolicySettings, Tuning};
 
 /// Entries in each shadow. With fewer than the least, a race would be noise.
@@ -23,8 +23,10 @@ const SMALL_SAMPLE: f64 = 128.0;
 /// Once no alarm has been raised for this long, the sample is this many times thinner.
 const TURNOVERS_UNTIL_STEADY: f64 = 32.0;
 const THINNING: f64 = 4.0;
-/// All shadows together take about this for each sampled entry, and may always take this much.
-const BYTES_PER_ENTRY: f64 = 56.0 * Tuning::COUNT as f64;
+/// The shadows take about this for each sampled entry, if together they hold three times the keys
+/// of one. Real traces seldom make them differ more.
+const BYTES_PER_ENTRY: f64 = 392.0;
+/// They may always take this much.
 const LEAST_BYTES: f64 = 24576.0;
 
 /// The scores are compared this often in each turnover, but not after fewer misses than this.
@@ -66,6 +68,7 @@ const ENTRIES_PER_WIN: f64 = 7.0;
 const ENTRIES_PER_MISS: f64 = 0.2;
 
 pub(crate) struct Race {
+    shadows: ShadowSet<{ Tuning::COUNT }>,
     runners: [Runner; Tuning::COUNT],
     leader: usize,
     /// The leader's misses since the last comparison.
@@ -77,8 +80,8 @@ pub(crate) struct Race {
     probation: f64,
 }
 
+/// The scores of one setting's shadow.
 struct Runner {
-    shadow: Shadow,
     misses: f64,
     recent_misses: f64,
     evidence: f64,
@@ -98,14 +101,14 @@ impl Race {
 
     pub(crate) fn new(policy: PolicySettings) -> Self {
         let runner = |setting: usize| {
-            let mut shadow = Shadow::new(policy);
-            shadow.tune(Tuning::of(setting));
             let misses = if setting == 0 { 0.0 } else { HANDICAP };
-            Runner { shadow, misses, recent_misses: 0.0, evidence: 0.0 }
+            Runner { misses, recent_misses: 0.0, evidence: 0.0 }
         };
-        let runners = std::array::from_fn(runner);
+        let mut shadows = ShadowSet::new(policy);
+        shadows.tune(std::array::from_fn(Tuning::of));
         Self {
-            runners,
+            shadows,
+            runners: std::array::from_fn(runner),
             leader: 0,
             misses: 0,
             unseen_misses: 0,
@@ -122,7 +125,7 @@ impl Race {
     }
 
     pub(crate) fn threshold(&self) -> u64 {
-        self.runners[0].shadow.threshold()
+        self.shadows.threshold()
     }
 
     /// Makes the shadows stand for a cache of `size`.
@@ -130,22 +133,22 @@ impl Race {
         // Their own count corrects a mean entry that the sample does not share.
         let crowding = (self.sample() / (2.0 * MOST_ENTRIES)).max(1.0);
         let threshold = threshold_for(rate / crowding, self.threshold());
-        self.runners.iter_mut().for_each(|runner| runner.shadow.aim(size, threshold));
+        self.shadows.aim(size, threshold);
     }
 
     fn sample(&self) -> f64 {
-        self.runners[0].shadow.len().max(1) as f64
+        self.shadows.len().max(1) as f64
     }
 
     #[inline]
     pub(crate) fn replay(&mut self, event: Event) {
-        let missed = self.runners.each_mut().map(|runner| runner.shadow.replay(event));
+        let missed = self.shadows.replay(event);
         if missed.contains(&true) {
             self.score(missed);
         }
         if missed[self.leader] {
             self.unseen_misses = self.unseen_misses.saturating_sub(UNSEEN_PER_MISS);
-        } else if event.kind == EventKind::Miss && self.runners[0].shadow.samples(event.hash) {
+        } else if event.kind == EventKind::Miss && self.shadows.samples(event.hash) {
             self.count_unseen_miss();
         }
     }

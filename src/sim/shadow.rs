@@ -1,50 +1,63 @@
-//! One shadow cache: the real policy code, over hashes and weights.
+//! Shadow caches: the real policy code, over hashes and weights.
+//!
+//! Shadows of one size and one sample hold mostly the same keys. So a set of them shares one
+//! directory, in which an event is looked up once for all.
 
 use std::cell::Cell;
 
-use hashbrown::HashTable;
-
+use super::directory::{Directory, mixed};
 use super::event::{ALL_KEYS, Event, EventKind, position};
 use crate::policy::{Disposal, Evictor, Mark, PolicySettings, Slot, Slots, Tuning};
 
+/// `N` shadows that differ only in their tunings.
 #[derive(Clone)]
-pub(super) struct Shadow {
-    entries: Entries,
-    index: HashTable<Slot>,
-    vacant: Vec<Slot>,
-    evictor: Evictor,
-    weight: u64,
-    /// The size that it stands for.
+pub(super) struct ShadowSet<const N: usize> {
+    directory: Directory<N>,
+    members: [Member; N],
+    /// The size that each stands for.
     size: u64,
     threshold: u64,
+    /// The weight that each may hold.
+    capacity: u64,
 }
 
+pub(super) type Shadow = ShadowSet<1>;
+
 #[derive(Clone)]
-struct Entries {
-    slots: Vec<Entry>,
+struct Member {
+    evictor: Evictor,
+    tuning: Tuning,
+    len: usize,
+    weight: u64,
+    /// The entries that its ghosts are sized for.
+    room: usize,
+}
+
+/// The directory as one member's policy sees it.
+struct View<'a, const N: usize> {
+    directory: &'a Directory<N>,
+    member: usize,
     capacity: u64,
     tuning: Tuning,
 }
 
-#[derive(Clone, Default)]
-struct Entry {
-    key: u64,
-    /// Rounded, to keep the entry at 16 bytes.
-    weight: f32,
-    mark: Cell<Mark>,
+impl<const N: usize> View<'_, N> {
+    fn mark_of(&self, slot: Slot) -> &Cell<Mark> {
+        &self.directory[slot].marks[self.member]
+    }
 }
 
-impl Slots for Entries {
+impl<const N: usize> Slots for View<'_, N> {
     fn mark(&self, slot: Slot) -> Mark {
-        self.slots[slot as usize].mark.get()
+        self.mark_of(slot).get()
     }
 
     fn set_mark(&self, slot: Slot, mark: Mark) {
-        self.slots[slot as usize].mark.set(mark);
+        self.mark_of(slot).set(mark);
     }
 
     fn weight(&self, slot: Slot) -> u64 {
-        self.slots[slot as usize].weight as u64
+        self.directory[slot].weights[self.member] as u64
     }
 
     fn capacity(&self) -> u64 {
@@ -63,28 +76,18 @@ impl Disposal for Dropped {
     fn dispose<T>(self, _: Box<[T]>) {}
 }
 
-/// Sampled keys agree in some bits, so they are mixed again.
-fn mixed(key: u64) -> u64 {
-    let product = key.wrapping_mul(0x9e37_79b9_7f4a_7c15);
-    product ^ product >> 32
-}
-
-impl Shadow {
-    /// It holds nothing until it is [aimed](Self::aim).
+impl<const N: usize> ShadowSet<N> {
+    /// They hold nothing until they are [aimed](Self::aim).
     pub(super) fn new(policy: PolicySettings) -> Self {
-        Self {
-            entries: Entries { slots: Vec::new(), capacity: 0, tuning: Tuning::default() },
-            index: HashTable::new(),
-            vacant: Vec::new(),
-            evictor: Evictor::new(policy),
-            weight: 0,
-            size: 0,
-            threshold: 0,
-        }
+        let (evictor, tuning) = (Evictor::new(policy), Tuning::default());
+        let member = |_| Member { evictor: evictor.clone(), tuning, len: 0, weight: 0, room: 0 };
+        let (directory, members) = (Directory::default(), std::array::from_fn(member));
+        Self { directory, members, size: 0, threshold: 0, capacity: 0 }
     }
 
+    /// The entries in the first of them.
     pub(super) fn len(&self) -> usize {
-        self.index.len()
+        self.members[0].len
     }
 
     pub(super) fn size(&self) -> u64 {
@@ -101,25 +104,25 @@ impl Shadow {
     }
 
     pub(super) fn has_room_for(&self, weight: u64) -> bool {
-        self.weight.saturating_add(weight) <= self.entries.capacity
+        self.members.iter().all(|member| member.weight.saturating_add(weight) <= self.capacity)
     }
 
-    pub(super) fn tune(&mut self, tuning: Tuning) {
-        self.entries.tuning = tuning;
+    pub(super) fn tune(&mut self, tunings: [Tuning; N]) {
+        self.members.iter_mut().zip(tunings).for_each(|(member, new)| member.tuning = new);
     }
 
-    /// Makes it stand for a cache of `size`, on the keys below `threshold`.
+    /// Makes each stand for a cache of `size`, on the keys below `threshold`.
     pub(super) fn aim(&mut self, size: u64, threshold: u64) {
         if threshold < self.threshold {
-            let is_out =
-                |slot: &Slot| position(self.entries.slots[*slot as usize].key) >= threshold;
-            let out: Vec<Slot> = self.index.iter().copied().filter(is_out).collect();
-            out.into_iter().for_each(|slot| self.remove(slot));
+            let is_out = |slot: &Slot| position(self.directory[*slot].key) >= threshold;
+            for slot in Vec::from_iter(self.directory.slots().filter(is_out)) {
+                let holders = self.directory[slot].holders();
+                (0..N).filter(|&member| holders[member]).for_each(|own| self.remove(own, slot));
+            }
         }
         (self.size, self.threshold) = (size, threshold);
-        self.entries.capacity =
-            (u128::from(size) * u128::from(threshold) / u128::from(ALL_KEYS)) as u64;
-        self.make_room(0);
+        self.capacity = (u128::from(size) * u128::from(threshold) / u128::from(ALL_KEYS)) as u64;
+        (0..N).for_each(|member| self.make_room(member, 0));
     }
 
     pub(super) fn clear(&mut self) {
@@ -129,84 +132,103 @@ impl Shadow {
         self.aim(size, threshold);
     }
 
-    /// Replays `event` if its key is sampled, and returns whether it was a lookup that missed.
+    /// Replays `event` if its key is sampled, and returns for whom it was a lookup that missed.
     #[inline]
-    pub(super) fn replay(&mut self, event: Event) -> bool {
-        let Event { kind, hash: key, .. } = event;
-        if !self.samples(key) {
-            return false;
+    pub(super) fn replay(&mut self, event: Event) -> [bool; N] {
+        use EventKind::{Fill, Hit, Miss, Remove, Write};
+        if !self.samples(event.hash) {
+            return [false; N];
         }
-        let is_it = |slot: &Slot| self.entries.slots[*slot as usize].key == key;
-        let found = self.index.find(mixed(key), is_it).copied();
-        match (kind, found) {
-            (EventKind::Miss | EventKind::Remove, None) => {}
-            (_, None) => self.insert(event),
-            (EventKind::Remove, Some(slot)) => self.remove(slot),
-            (EventKind::Hit | EventKind::Miss, Some(slot)) => {
-                self.evictor.touch(&self.entries, slot)
-            }
-            (EventKind::Fill, Some(_)) => {}
-            (EventKind::Write, Some(slot)) => {
-                let old = self.entries.weight(slot);
-                self.entries.slots[slot as usize].weight =
-                    event.weight.clamp(1, self.size.max(1)) as f32;
-                self.weight = self.weight - old + self.entries.weight(slot);
-                self.evictor.reweigh(&self.entries, slot, old);
-                self.evictor.touch(&self.entries, slot);
-                self.make_room(0);
+        let slot = match (event.kind, self.directory.find(event.hash)) {
+            (_, Some(slot)) => slot,
+            (Miss | Remove, None) => return [event.kind == Miss; N],
+            (_, None) => self.add_key(event.hash),
+        };
+        let holders = self.directory[slot].holders();
+        // One member may let go of the key before the next takes it in.
+        self.directory.hold(slot, Directory::<N>::GUEST);
+        for (member, has_key) in holders.into_iter().enumerate() {
+            match (event.kind, has_key) {
+                (Miss | Remove, false) | (Fill, true) => {}
+                (_, false) => self.insert(member, slot, event),
+                (Remove, true) => self.remove(member, slot),
+                (Hit | Miss, true) => {
+                    let (member, view) = self.member(member);
+                    member.evictor.touch(&view, slot);
+                }
+                (Write, true) => self.overwrite(member, slot, event.weight),
             }
         }
-        found.is_none() && matches!(kind, EventKind::Hit | EventKind::Miss)
+        self.directory.release(slot, Directory::<N>::GUEST);
+        holders.map(|has_key| !has_key && matches!(event.kind, Hit | Miss))
     }
 
-    fn insert(&mut self, Event { hash: key, weight, priority, .. }: Event) {
-        let weight = weight.max(1) as f32;
-        if weight as u64 > self.entries.capacity {
+    #[inline(always)]
+    fn member(&mut self, member: usize) -> (&mut Member, View<'_, N>) {
+        let (own, directory) = (&mut self.members[member], &self.directory);
+        let view = View { directory, member, capacity: self.capacity, tuning: own.tuning };
+        (own, view)
+    }
+
+    fn add_key(&mut self, key: u64) -> Slot {
+        if self.directory.is_full() {
+            let slots = self.directory.grow();
+            self.members.iter_mut().for_each(|member| member.evictor.extend(slots));
+        }
+        self.directory.insert(key)
+    }
+
+    fn insert(&mut self, member: usize, slot: Slot, event: Event) {
+        let weight = event.weight.max(1) as f32;
+        if weight as u64 > self.capacity {
             return;
         }
-        self.make_room(weight as u64);
-        let slot = self.vacant.pop().unwrap_or_else(|| self.grow());
-        self.entries.slots[slot as usize] = Entry { key, weight, mark: Cell::default() };
-        self.weight += weight as u64;
-        let slots = &self.entries.slots;
-        self.index.insert_unique(mixed(key), slot, |&slot| mixed(slots[slot as usize].key));
-        self.evictor.admit(&self.entries, slot, mixed(key), priority);
+        self.make_room(member, weight as u64);
+        self.directory.hold(slot, member);
+        self.directory[slot].weights[member] = weight;
+        let (member, view) = self.member(member);
+        if member.len == member.room {
+            member.room += member.room / 8 + 4;
+            // A real table has a third more slots than entries, and its ghosts go by its slots.
+            member.evictor.resize_ghosts(member.room + member.room / 3, Dropped);
+        }
+        member.len += 1;
+        member.weight += weight as u64;
+        member.evictor.admit(&view, slot, mixed(event.hash), event.priority);
     }
 
-    /// Adds slots, and returns the first.
-    #[cold]
-    fn grow(&mut self) -> Slot {
-        let old = self.entries.slots.len();
-        let new = old + old / 8 + 4;
-        self.entries.slots.reserve_exact(new - old);
-        self.entries.slots.resize(new, Entry::default());
-        self.vacant.extend((old as Slot + 1..new as Slot).rev());
-        // A real table has a third more slots than entries, and its ghosts go by its slots.
-        self.evictor.relocate(new + new / 3, &(0..old as Slot).collect::<Vec<_>>(), Dropped);
-        old as Slot
+    fn overwrite(&mut self, member: usize, slot: Slot, weight: u64) {
+        let new = weight.clamp(1, self.size.max(1)) as f32;
+        let old = std::mem::replace(&mut self.directory[slot].weights[member], new) as u64;
+        let (own, view) = self.member(member);
+        own.weight = own.weight - old + new as u64;
+        own.evictor.reweigh(&view, slot, old);
+        own.evictor.touch(&view, slot);
+        self.make_room(member, 0);
     }
 
-    fn make_room(&mut self, extra: u64) {
-        while self.weight + extra > self.entries.capacity
-            && let Some(slot) = self.evictor.victim(&self.entries)
+    fn make_room(&mut self, member: usize, extra: u64) {
+        while let (own, view) = self.member(member)
+            && own.weight + extra > view.capacity
+            && let Some(slot) = own.evictor.victim(&view)
         {
-            self.evictor.evict(&self.entries, slot, mixed(self.entries.slots[slot as usize].key));
-            self.forget(slot);
+            own.evictor.evict(&view, slot, mixed(view.directory[slot].key));
+            self.forget(member, slot);
         }
     }
 
-    fn remove(&mut self, slot: Slot) {
-        self.evictor.remove(&self.entries, slot);
-        self.forget(slot);
+    fn remove(&mut self, member: usize, slot: Slot) {
+        let (own, view) = self.member(member);
+        own.evictor.remove(&view, slot);
+        self.forget(member, slot);
     }
 
-    fn forget(&mut self, slot: Slot) {
-        let hash = mixed(self.entries.slots[slot as usize].key);
-        if let Ok(found) = self.index.find_entry(hash, |&other| other == slot) {
-            found.remove();
-        }
-        self.weight -= self.entries.weight(slot);
-        self.vacant.push(slot);
+    #[inline(always)]
+    fn forget(&mut self, member: usize, slot: Slot) {
+        let (own, view) = self.member(member);
+        own.len -= 1;
+        own.weight -= view.weight(slot);
+        self.directory.release(slot, member);
     }
 }
 
@@ -219,16 +241,48 @@ pub(super) fn threshold_for(rate: f64, present: u64) -> u64 {
 
 #[cfg(all(test, not(bellows_loom)))]
 mod tests {
+    use rand::{Rng, SeedableRng, rngs::SmallRng};
+
     use super::*;
 
     const ROOM: u64 = 1000;
 
+    #[test]
+    fn shadows_in_a_set_miss_as_each_would_alone_and_keep_no_other_keys() {
+        use EventKind::{Fill, Hit, Miss, Remove, Write};
+        let tunings: [Tuning; Tuning::COUNT] = std::array::from_fn(Tuning::of);
+        let mut set = ShadowSet::new(PolicySettings::default());
+        let mut alone = tunings.map(|_| Shadow::new(PolicySettings::default()));
+        set.tune(tunings);
+        alone.iter_mut().zip(tunings).for_each(|(shadow, tuning)| shadow.tune([tuning]));
+        let (mut random, mut disagreements) = (SmallRng::seed_from_u64(1), 0);
+        for step in 0..50_000 {
+            if step % 5000 == 0 {
+                let (size, threshold) = (ROOM * 2, random.random_range(ALL_KEYS / 2..=ALL_KEYS));
+                set.aim(size, threshold);
+                alone.iter_mut().for_each(|shadow| shadow.aim(size, threshold));
+            }
+            let key = mixed(random.random_range(0..40) * random.random_range(0..40));
+            let kind = [Hit, Hit, Hit, Miss, Fill, Write, Remove][random.random_range(0..7)];
+            // A few are so heavy that they displace everything, or even themselves.
+            let heaviest = if random.random_ratio(1, 500) { ROOM * 3 } else { 20 };
+            let weight = random.random_range(0..heaviest);
+            let event = Event { weight, ..Event::weightless(kind, key) };
+            let missed = set.replay(event);
+            assert_eq!(missed, alone.each_mut().map(|shadow| shadow.replay(event)[0]), "at {step}");
+            disagreements += u32::from(missed.contains(&true) && missed.contains(&false));
+        }
+        assert!(disagreements > 1000, "{disagreements}");
+        set.clear();
+        assert_eq!(set.directory.slots().count(), 0);
+    }
+
     /// The hit ratio in the last of twenty turns of a loop, of which two thirds can be kept.
     fn hits_on_a_loop(shadow: &mut Shadow, setting: usize) -> f64 {
-        shadow.tune(Tuning::of(setting));
+        shadow.tune([Tuning::of(setting)]);
         let keys = 0..ROOM * 3 / 2;
         let lookup = |key| Event { weight: 1, ..Event::weightless(EventKind::Hit, key) };
-        let mut turn = || keys.clone().filter(|&key| !shadow.replay(lookup(key))).count();
+        let mut turn = || keys.clone().filter(|&key| shadow.replay(lookup(key)) == [false]).count();
         for _ in 1..20 {
             turn();
         }
