@@ -65,7 +65,7 @@ pub(super) fn compute<K: Hash + Eq, V: Clone, S: BuildHasher>(
     let hash = core.hash(&key);
     // These hold whatever is not stored, to be dropped after unlocking.
     let (mut key, mut copy) = (Some(key), None);
-    let mut incoming = Incoming { entry: None, hash, terms: None, keeps_deadline: false };
+    let mut incoming = Incoming::new(None, hash, None);
     core.change(core.shard_of(hash), |shard, gone| {
         let place = lookup::find_live(shard, hash, key.as_ref()?, gone);
         let present = place.map(|place| shard.storage.value(place));

@@ -86,8 +86,16 @@ impl Budget {
 
     /// Takes all of `amount`, or nothing.
     #[inline]
-    pub(crate) fn take(&self, unit: Unit, amount: u64) -> bool {
-        let less = |room: i64| room.checked_sub_unsigned(amount).filter(|&left| left >= 0);
+    pub(crate) fn take(&self, unit: Unit, amount: i64) -> bool {
+        let less = |room: i64| (room >= amount).then(|| room - amount);
+        self.room[unit as usize].fetch_update(Relaxed, Relaxed, less).is_ok()
+    }
+
+    /// [`take`](Self::take), except that a negative `amount` is given back.
+    #[inline]
+    pub(crate) fn adjust(&self, unit: Unit, amount: i64) -> bool {
+        // No branch depends on the sign, which cannot be predicted.
+        let less = |room: i64| (room.max(0) >= amount).then(|| room - amount);
         self.room[unit as usize].fetch_update(Relaxed, Relaxed, less).is_ok()
     }
 

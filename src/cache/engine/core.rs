@@ -184,19 +184,20 @@ impl<K, V, S> Core<K, V, S> {
     ) -> R {
         // In this order, so that a panic unlocks the shard before it drops any value.
         let mut gone = self.departures();
-        let mut shard = locked;
-        let result = change(&mut shard, &mut gone);
-        let is_due = |pool: &&Pool| {
-            shard.storage.counters.offered > pool.capacity() >> (self.shard_bits + OFFER_SHIFT)
+        let (result, index, news) = {
+            let mut shard = locked;
+            let result = change(&mut shard, &mut gone);
+            let is_due = |pool: &&Pool| {
+                shard.storage.counters.offered > pool.capacity() >> (self.shard_bits + OFFER_SHIFT)
+            };
+            // Under another lock, resizing the pool's caches could deadlock.
+            let news = self
+                .fixed_pool
+                .as_ref()
+                .filter(|pool| is_due(pool) && !Section::is_entered_twice())
+                .map(|pool| (pool, std::mem::take(&mut shard.storage.counters.offered)));
+            (result, shard.index, news)
         };
-        // Under another lock, resizing the pool's caches could deadlock.
-        let news = self
-            .fixed_pool
-            .as_ref()
-            .filter(|pool| is_due(pool) && !Section::is_entered_twice())
-            .map(|pool| (pool, std::mem::take(&mut shard.storage.counters.offered)));
-        let index = shard.index;
-        drop(shard);
         unlocked(&result);
         if let Some((pool, offered)) = news {
             pool.note_inserts(offered);
@@ -205,7 +206,7 @@ impl<K, V, S> Core<K, V, S> {
             placement::recycling(self, index, || gone.flush());
         }
         // Here, since a result that is already being returned would leak if a listener panicked.
-        drop(gone);
+        gone.finish();
         result
     }
 

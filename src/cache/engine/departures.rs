@@ -71,6 +71,12 @@ impl<K, V> Hooks<K, V> {
     pub(crate) fn has_farewells(&self) -> bool {
         std::mem::needs_drop::<(K, V)>() || self.listener.is_some()
     }
+
+    /// Whether that is more than dropping it.
+    #[inline(always)]
+    fn watches_departures(&self) -> bool {
+        self.listener.is_some() || self.extras.demotion.is_some() || self.scales.weighs_by_clone()
+    }
 }
 
 /// Lets go of one entry that another has displaced. No lock may be held.
@@ -81,10 +87,7 @@ pub(crate) fn see_off_one<K, V>(
     entry: (K, V),
     cause: RemovalCause,
 ) {
-    let is_watched = hooks.listener.is_some()
-        || hooks.extras.demotion.is_some()
-        || hooks.scales.weighs_by_clone();
-    match (!is_watched).then(Depth::descend) {
+    match (!hooks.watches_departures()).then(Depth::descend) {
         Some(depth) if !depth.is_too_deep() => drop_apart(entry),
         depth => {
             drop(depth);
@@ -268,10 +271,13 @@ impl<'a, K, V> Departures<'a, K, V> {
             self.waiting.reverse();
         }
         self.nested(|this, is_too_deep| {
-            let mut postponed = Vec::new();
+            let (mut postponed, is_watched) = (Vec::new(), this.hooks.watches_departures());
             while let Some(departure) = this.waiting.pop() {
                 match departure {
                     Departure::Entry(farewell) if is_too_deep => postponed.push(farewell),
+                    Departure::Entry((Leaver::Owned(entry), _)) if !is_watched => {
+                        this.guarded(|| drop_apart(entry));
+                    }
                     Departure::Entry(farewell) => this.see_off(farewell),
                     Departure::Overtaken(flight) => this.guarded(|| flight.end(Outcome::Abandoned)),
                     Departure::Originals(originals) => this.guarded(|| drop(originals)),
@@ -282,6 +288,17 @@ impl<'a, K, V> Departures<'a, K, V> {
             }
         });
         self.since = None;
+    }
+
+    /// What dropping it does. Passing it to `drop` would first copy it, and wait for all earlier stores.
+    #[inline]
+    pub(crate) fn finish(&mut self) {
+        if !self.waiting.is_empty() {
+            self.flush();
+        }
+        if let Some(panic) = self.panic.take() {
+            raise_again(panic);
+        }
     }
 
     /// Runs `work` one level deeper, and tells it if that is too deep.
@@ -364,11 +381,6 @@ impl<'a, K, V> Departures<'a, K, V> {
 impl<K, V> Drop for Departures<'_, K, V> {
     #[inline]
     fn drop(&mut self) {
-        if !self.waiting.is_empty() {
-            self.flush();
-        }
-        if let Some(panic) = self.panic.take() {
-            raise_again(panic);
-        }
+        self.finish();
     }
 }

@@ -10,13 +10,14 @@
 use std::hash::{BuildHasher, Hash};
 
 use super::budget::Budget;
+use super::core::Core;
 use super::departures::Departures;
 use super::expiry;
 use super::locked_shard::LockedShard;
 use crate::cache::shard::cost::{Cost, Unit};
 use crate::cache::shard::layout::Layout;
 use crate::cache::shard::stats::{Admission, RemovalCause};
-use crate::cache::shard::storage::Terms;
+use crate::cache::shard::storage::{Shard, Terms};
 use crate::cache::shard::table::Table;
 use crate::policy::Part;
 use crate::sync::{Backoff, real_or_model};
@@ -27,10 +28,10 @@ const DONATION: usize = 256;
 const DONATED_PART: usize = 16;
 /// A shard asks for room when it is below the average by this part. The margin lets shards differ
 /// as chance makes them, and keeps most evictions local.
-pub(crate) const MARGIN: u64 = 8;
+const MARGIN: u64 = 8;
 /// With fewer entries than this in the average shard, one shard is no fair sample of the cache. Its
 /// entries must be large, so looking at all shards costs little beside storing one.
-pub(crate) const FEW_ENTRIES: u64 = 48;
+const FEW_ENTRIES: u64 = 48;
 const MOST_SHARD_BITS_SEARCHED: u32 = 7;
 /// Their clocks turn as one, an entry at a time. After this many steps, each gets one more.
 const STEPS_BY_SHARE: usize = real_or_model(64, 1);
@@ -77,9 +78,57 @@ fn could_admit<K: Hash, V, S: BuildHasher>(
     }
 }
 
+/// Whether this shard has plenty of entries and its share of them, so that no other need give way.
+#[inline(always)]
+pub(crate) fn gives_own_entries<K, V, S>(core: &Core<K, V, S>, shard: &Shard<K, V>) -> bool {
+    let (len, all) = (shard.len() as u64, core.budget.entries_in_tables());
+    len >= 2 * FEW_ENTRIES && len << core.shard_bits >= all - all / MARGIN
+}
+
 /// Evicts and grows until one more entry is paid for and has its slot. Slots may change.
-#[inline]
+#[inline(always)]
 pub(crate) fn make_room<K: Hash, V, S: BuildHasher>(
+    shard: &mut LockedShard<'_, K, V, S>,
+    need: Need,
+    gone: &mut Departures<'_, K, V>,
+) -> Admission {
+    match need {
+        Need::Slot(terms) if make_room_as_usual(shard, terms, gone) => Admission::Admitted,
+        _ => make_room_in_any_way(shard, need, gone),
+    }
+}
+
+/// The usual steps of [`make_room_in_any_way`], in which the table stays as it is and the shard
+/// evicts its own entries. It stops at the first that is not usual, and returns whether it got through.
+#[inline(always)]
+fn make_room_as_usual<K: Hash, V, S: BuildHasher>(
+    shard: &mut LockedShard<'_, K, V, S>,
+    terms: Terms,
+    gone: &mut Departures<'_, K, V>,
+) -> bool {
+    if !shard.storage.layout().suits(terms) || !could_admit(shard, Need::Slot(terms)).is_admitted()
+    {
+        return false;
+    }
+    let cost = Cost { bytes: shard.storage.entry_bytes(terms), entries: 1 };
+    // A victim that is parked lowers what can be admitted.
+    while shard.storage.len() < shard.storage.layout().most_entries()
+        && shard.storage.pins.0.is_empty()
+    {
+        if shard.pay_for(cost).is_ok() {
+            return true;
+        }
+        let is_own_turn =
+            !shard.core.expiry.is_due() && gives_own_entries(shard.core, &shard.storage);
+        if !(is_own_turn && shard.evict_one(RemovalCause::Capacity, gone)) {
+            break;
+        }
+    }
+    false
+}
+
+#[inline(never)]
+fn make_room_in_any_way<K: Hash, V, S: BuildHasher>(
     shard: &mut LockedShard<'_, K, V, S>,
     need: Need,
     gone: &mut Departures<'_, K, V>,

@@ -3,6 +3,7 @@
 use std::hash::{BuildHasher, Hash};
 use std::sync::atomic::Ordering::Relaxed;
 
+use super::budget::UNBOUNDED;
 use super::core::Core;
 use super::departures::Departures;
 use super::expiry;
@@ -88,17 +89,24 @@ impl<'a, K, V, S> LockedShard<'a, K, V, S> {
     }
 
     /// Makes sure that `extra` is paid for, or tells which unit is short and by how much.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn pay_for(&mut self, extra: Cost) -> Result<(), (Unit, u64)> {
-        for unit in Unit::BOTH {
-            let owed = extra.of(unit).saturating_add_signed(-self.surplus(unit));
-            if owed > 0 {
-                if !self.core.budget.take(unit, owed) {
-                    let room = self.core.budget.room(unit).max(0) as u64;
-                    return Err((unit, owed.saturating_sub(room).max(1)));
-                }
-                *self.paid.of_mut(unit) += owed;
+        let budget = &self.core.budget;
+        // Twice the largest limit is as unaffordable as any more, and cannot overflow.
+        let owed = |unit| (extra.of(unit).min(2 * UNBOUNDED) as i64 - self.surplus(unit)).max(0);
+        let owed = Unit::BOTH.map(|unit| (unit, owed(unit)));
+        let shortfall = |(unit, owed): (Unit, i64)| owed - budget.room(unit).max(0);
+        // Paying for one unit when the other is short would write the budget's line twice in vain.
+        for debt in owed {
+            if let short @ 1.. = shortfall(debt) {
+                return Err((debt.0, short as u64));
             }
+        }
+        for debt @ (unit, amount) in owed {
+            if amount > 0 && !budget.take(unit, amount) {
+                return Err((unit, shortfall(debt).max(1) as u64));
+            }
+            *self.paid.of_mut(unit) += amount as u64;
         }
         Ok(())
     }

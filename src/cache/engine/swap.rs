@@ -1,17 +1,18 @@
-//! The usual inserts, in which an entry takes the place of another of the same size. That is the
-//! key's old entry if it has one, and otherwise a victim in a full cache.
+//! The usual inserts, in which an entry takes the place of one other. That is the key's old entry
+//! if it has one, and otherwise a victim in a full cache.
 //!
-//! The shard's cost stays as it is, so nothing is paid, settled or published. Every other case is
-//! left to [`store`](super::write::store), which would do the same for these.
+//! The shard's cost changes only by the difference between the two, which is often nothing. Every
+//! other case is left to [`store`](super::write::store), which would do the same for these.
 
 use std::hash::{BuildHasher, Hash};
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::core::Core;
 use super::departures;
-use super::evict::{FEW_ENTRIES, MARGIN};
+use super::evict;
 use super::write::Incoming;
-use crate::cache::shard::cost::Unit;
+use crate::cache::shard::cost::{Cost, Unit};
+use crate::cache::shard::layout::Charge;
 use crate::cache::shard::record::Hold;
 use crate::cache::shard::stats::RemovalCause;
 use crate::cache::shard::storage::{Shard, Terms};
@@ -21,7 +22,8 @@ use crate::policy::{Priority, Slot};
 use crate::sim::EventKind;
 
 /// Exchanges the entry in `incoming` for the one that it displaces, if this is a usual case, and
-/// returns why that one leaves. Then call [`unlock_after_swap`].
+/// returns why that one leaves. Then call [`unlock_after_swap`]. Otherwise `incoming` may have
+/// learnt that it is new.
 // In a function of its own, the compiler knows that writes to the arrays leave `shard` unchanged.
 // Returning the entry would have the caller copy it at once, and wait for all those writes.
 #[inline(never)]
@@ -43,25 +45,56 @@ pub(crate) fn swap_in<K: Hash + Eq, V, S: BuildHasher>(
         stored == key
     });
     if let Some((slot, _)) = present {
-        is_alike(core, shard, slot, terms).then_some(())?;
+        keeps_place(core, shard, slot, terms).then_some(())?;
+        pay_difference(core, shard, (hash, slot), terms.charge)?;
         incoming.entry = Some(shard.overwrite(slot, incoming.entry.take()?, terms));
         return Some(RemovalCause::Replaced);
     }
-    must_evict.then_some(())?;
-    let slot = victim_like(core, shard, terms)?;
+    incoming.is_new = true;
+    if !must_evict {
+        shard.prepare(hash);
+        return None;
+    }
+    let slot = victim(core, shard)?;
     let (key, value) = shard.table().get(slot);
     core.hooks.scales.expect(value);
-    let victim = shard.swap((slot, core.hash(key)), (hash, incoming.entry.take()?), terms);
+    let old_hash = core.hash(key);
+    pay_difference(core, shard, (hash, slot), terms.charge)?;
+    let victim = shard.swap((slot, old_hash), (hash, incoming.entry.take()?), terms);
     incoming.entry = Some(victim);
     Some(RemovalCause::Capacity)
 }
 
-/// Whether an entry of `terms` can take over `slot` with no change to the policy's queues.
+/// Settles with the budget for an entry of `charge` in place of the one in `slot`, if there is room.
+/// The exchange must follow, with no user code in between that could panic.
 #[inline(always)]
-fn is_alike<K, V, S>(core: &Core<K, V, S>, shard: &Shard<K, V>, slot: Slot, terms: Terms) -> bool {
-    !core.lookups_lock
-        && shard.entries.charge(slot) == terms.charge
-        && shard.table().mark(slot).priority() == terms.priority
+fn pay_difference<K, V, S>(
+    core: &Core<K, V, S>,
+    shard: &Shard<K, V>,
+    (hash, slot): (u64, Slot),
+    charge: Charge,
+) -> Option<()> {
+    let old = shard.entries.charge(slot);
+    if old != charge {
+        let growth = charge.bytes() as i64 - old.bytes() as i64;
+        // Without an array of charges, all entries are of one size.
+        (shard.layout().weighted && core.budget.adjust(Unit::Bytes, growth)).then_some(())?;
+        let Cost { bytes, entries } = shard.cost();
+        let cost = Cost { bytes: bytes.wrapping_add_signed(growth), entries };
+        core.publish_size(core.shard_of(hash), cost);
+    }
+    Some(())
+}
+
+/// Whether an entry of `terms` can take over `slot` with no change to the policy's order.
+#[inline(always)]
+fn keeps_place<K, V, S>(
+    core: &Core<K, V, S>,
+    shard: &Shard<K, V>,
+    slot: Slot,
+    terms: Terms,
+) -> bool {
+    !core.lookups_lock && shard.table().mark(slot).priority() == terms.priority
 }
 
 #[inline(always)]
@@ -87,7 +120,7 @@ pub(crate) fn spare_record<K: Hash + Eq, V, S: BuildHasher>(
 ) -> Option<Slot> {
     (terms.is_record && is_plain(core, shard, terms) && must_evict_own(core, shard, terms))
         .then_some(())?;
-    let slot = victim_like(core, shard, terms)?;
+    let slot = victim(core, shard).filter(|&slot| shard.entries.charge(slot) == terms.charge)?;
     shard.table().anchor(slot).filter(|anchor| !anchor.is_held()).map(|_| slot)
 }
 
@@ -124,18 +157,14 @@ pub(crate) fn unlock_after_swap<K: Hash + Eq, V, S: BuildHasher>(
     }
 }
 
-/// The next victim, if it has the charge of `terms`.
+/// The next victim under the setting that leads now.
 #[inline(always)]
-fn victim_like<K, V, S>(
-    core: &Core<K, V, S>,
-    shard: &mut Shard<K, V>,
-    terms: Terms,
-) -> Option<Slot> {
+fn victim<K, V, S>(core: &Core<K, V, S>, shard: &mut Shard<K, V>) -> Option<Slot> {
     // Readers use the line that it is in.
     if shard.entries.tuning != core.observers.tuning() {
         shard.entries.tuning = core.observers.tuning();
     }
-    next_victim(core, shard).filter(|&slot| shard.entries.charge(slot) == terms.charge)
+    next_victim(core, shard)
 }
 
 #[inline(always)]
@@ -175,12 +204,8 @@ fn must_evict_own<K: Hash + Eq, V, S: BuildHasher>(
     terms: Terms,
 ) -> bool {
     let [bytes, entries] = [Unit::Bytes, Unit::Entries].map(|unit| core.budget.room(unit));
-    let (len, all) = (shard.len() as u64, core.budget.entries_in_tables());
     let is_full = entries == 0
         || bytes < shard.entry_bytes(terms) as i64
         || shard.len() == shard.layout().most_entries() && bytes < shard.least_growth() as i64;
-    is_full
-        && (bytes | entries) >= 0
-        && len >= 2 * FEW_ENTRIES
-        && len << core.shard_bits >= all - all / MARGIN
+    is_full && (bytes | entries) >= 0 && evict::gives_own_entries(core, shard)
 }

@@ -73,6 +73,16 @@ pub(crate) struct Incoming<K, V> {
     /// `None` if its lifetime is zero.
     pub(crate) terms: Option<Terms>,
     pub(crate) keeps_deadline: bool,
+    /// Under the present hold of its shard, the key was seen to be neither there nor loading, and
+    /// nothing was due to expire.
+    pub(crate) is_new: bool,
+}
+
+impl<K, V> Incoming<K, V> {
+    #[inline(always)]
+    pub(crate) fn new(entry: Option<(K, V)>, hash: u64, terms: Option<Terms>) -> Self {
+        Self { entry, hash, terms, keeps_deadline: false, is_new: false }
+    }
 }
 
 #[inline]
@@ -132,7 +142,8 @@ pub(crate) fn incoming<K: Hash + Eq, V, S: BuildHasher>(
         core.signposts[core.shard_of(hash)].prefetch_for_admission(hash);
         placement::place(core, hash, (Some(&mut key), Some(&mut value)), terms);
     }
-    Incoming { entry: Some((key, value)), hash, terms, keeps_deadline: options.keeps_deadline }
+    let keeps_deadline = options.keeps_deadline;
+    Incoming { keeps_deadline, ..Incoming::new(Some((key, value)), hash, terms) }
 }
 
 #[inline]
@@ -322,28 +333,11 @@ pub(crate) fn store_as<K: Hash + Eq, V, S: BuildHasher>(
     handle: Option<&mut Option<Hold<(K, V)>>>,
     gone: &mut Departures<'_, K, V>,
 ) -> Admission {
-    let Incoming { ref mut entry, hash, mut terms, keeps_deadline } = *incoming;
-    expiry::expire(shard, EXPIRED_PER_WRITE, gone);
-    if terms.is_some_and(|terms| terms.is_stray) {
-        strays::adopt_a_few(shard, gone);
-    }
-    if std::mem::needs_drop::<V>() {
-        // The first match of the tag is nearly always the value to be replaced. Its trip to
-        // memory then overlaps that of the key.
-        let likely = shard.storage.table().find(hash, |_| true);
-        likely.inspect(|(_, (_, old))| shard.core.hooks.scales.expect(old));
-    }
-    let present = entry.as_ref().and_then(|(key, _)| {
-        overtake_load(shard, hash, key, gone);
-        lookup::find_live(shard, hash, key, gone)
-    });
-    match (present, &mut terms) {
-        (None, _) => shard.storage.prepare(hash),
-        (Some(place), Some(terms)) if keeps_deadline => {
-            terms.lease =
-                shard.core.expiry.continued(shard.storage.lease(place), terms.lease, shard.now());
-        }
-        _ => {}
+    let present = if incoming.is_new { None } else { tidy_and_find(shard, incoming, gone) };
+    let Incoming { ref mut entry, hash, mut terms, keeps_deadline, .. } = *incoming;
+    if let (true, Some(place), Some(terms)) = (keeps_deadline, present, &mut terms) {
+        terms.lease =
+            shard.core.expiry.continued(shard.storage.lease(place), terms.lease, shard.now());
     }
     let admission = match (terms, handle) {
         (Some(terms), None) => store_unpinned(shard, entry, (hash, terms), present, gone),
@@ -362,6 +356,33 @@ pub(crate) fn store_as<K: Hash + Eq, V, S: BuildHasher>(
         None => shard.storage.counters.rejections += 1,
     }
     admission
+}
+
+/// Does a write's share of the shard's upkeep, and finds the entry that `incoming` will replace.
+#[inline]
+fn tidy_and_find<K: Hash + Eq, V, S: BuildHasher>(
+    shard: &mut LockedShard<'_, K, V, S>,
+    &Incoming { ref entry, hash, terms, .. }: &Incoming<K, V>,
+    gone: &mut Departures<'_, K, V>,
+) -> Option<Place> {
+    expiry::expire(shard, EXPIRED_PER_WRITE, gone);
+    if terms.is_some_and(|terms| terms.is_stray) {
+        strays::adopt_a_few(shard, gone);
+    }
+    if std::mem::needs_drop::<V>() {
+        // The first match of the tag is nearly always the value to be replaced. Its trip to
+        // memory then overlaps that of the key.
+        let likely = shard.storage.table().find(hash, |_| true);
+        likely.inspect(|(_, (_, old))| shard.core.hooks.scales.expect(old));
+    }
+    let present = entry.as_ref().and_then(|(key, _)| {
+        overtake_load(shard, hash, key, gone);
+        lookup::find_live(shard, hash, key, gone)
+    });
+    if present.is_none() {
+        shard.storage.prepare(hash);
+    }
+    present
 }
 
 /// Counts an insert, and tells those who size the cache.

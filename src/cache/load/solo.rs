@@ -94,8 +94,7 @@ impl<'a, K: Hash + Eq + Copy, V: Clone, S: BuildHasher> SoloTicket<'a, K, V, S> 
         {
             return Ok(swap::take_over_record(core, shard, victim, (hash, (key, value)), terms));
         }
-        let mut incoming =
-            Incoming { entry: Some((key, value)), hash, terms, keeps_deadline: false };
+        let mut incoming = Incoming::new(Some((key, value)), hash, terms);
         write::make_room_and_pin(core, index, shard, &mut incoming)
             .map_err(|_| incoming.entry.expect("an entry that is refused stays").1)
     }

@@ -189,7 +189,7 @@ impl<'a, K: Hash + Eq, V: Clone, S: BuildHasher> Ticket<'a, K, V, S> {
         handle: Option<&mut Option<Hold<(K, V)>>>,
     ) -> Option<Admission> {
         let (core, hash, side_key) = (self.core, self.hash, self.side_key());
-        let mut incoming = Incoming { entry: None, hash, terms, keeps_deadline: false };
+        let mut incoming = Incoming::new(None, hash, terms);
         let (flight, key) = (&self.flight, &mut self.key);
         let stored = core.change_then(
             core.shard_of(hash),

@@ -254,8 +254,8 @@ impl<K, V> Shard<K, V> {
         self.enrol(slot, hash, terms, earned)
     }
 
-    /// Evicts the entry in `victim`, whose hash is `old_hash`, and adds one of the same charge. The
-    /// layout must have no deadlines and no records, and entries must not be boxed.
+    /// Evicts the entry in `victim`, whose hash is `old_hash`, and adds another. The layout must
+    /// suit it and have no deadlines and no records, and entries must not be boxed.
     #[inline(always)]
     pub(crate) fn swap(
         &mut self,
@@ -269,7 +269,8 @@ impl<K, V> Shard<K, V> {
         old
     }
 
-    /// [`swap`](Self::swap) that gives the victim's record to the new entry. It must not be held.
+    /// [`swap`](Self::swap) that gives the victim's record to a new entry of the same charge. It must
+    /// not be held.
     #[inline(always)]
     pub(crate) fn swap_record(
         &mut self,
@@ -288,7 +289,12 @@ impl<K, V> Shard<K, V> {
 
     #[inline(always)]
     fn begin_swap(&mut self, victim: Slot, hash: u64, terms: Terms) {
-        self.counters.departed(RemovalCause::Capacity, 1, terms.charge.bytes());
+        let old = self.entries.charge(victim);
+        // Another core may have that line.
+        if old != terms.charge {
+            self.heap_bytes = self.heap_bytes - old.bytes() + terms.charge.bytes();
+        }
+        self.counters.departed(RemovalCause::Capacity, 1, old.bytes());
         self.evictor.evict(&self.entries, victim, hash);
         self.families.remove(victim);
     }
@@ -334,26 +340,37 @@ impl<K, V> Shard<K, V> {
         let Terms { charge, lease, is_stray, .. } = terms;
         self.entries.set_stray(slot, is_stray);
         self.entries.set_lease(slot, lease);
-        let (old_charge, old_weight) = (self.entries.charge(slot), self.entries.weight(slot));
-        self.entries.set_charge(slot, charge);
-        self.heap_bytes = self.heap_bytes - old_charge.bytes() + charge.bytes();
-        self.evictor.reweigh(&self.entries, slot, old_weight);
+        let old_charge = self.recharge(slot, charge);
         self.evictor.touch(&self.entries, slot);
         self.counters.departed(RemovalCause::Replaced, 1, old_charge.bytes());
         std::mem::replace(self.entries.table.get_mut(slot).expect("only a record is pinned"), entry)
     }
 
-    /// [`replace`](Self::replace) for an entry of the same charge and no deadline, under a policy
-    /// that notes a use in the mark alone. It also counts the insert.
+    /// Gives `slot` a new charge, and returns the old.
+    #[inline(always)]
+    fn recharge(&mut self, slot: Slot, charge: Charge) -> Charge {
+        let old = self.entries.charge(slot);
+        if old != charge {
+            let old_weight = self.entries.weight(slot);
+            self.entries.set_charge(slot, charge);
+            self.heap_bytes = self.heap_bytes - old.bytes() + charge.bytes();
+            self.evictor.reweigh(&self.entries, slot, old_weight);
+        }
+        old
+    }
+
+    /// [`replace`](Self::replace) for an entry with no deadline, under a policy that notes a use in
+    /// the mark alone. It also counts the insert.
     #[inline(always)]
     pub(crate) fn overwrite(&mut self, slot: Slot, entry: (K, V), terms: Terms) -> (K, V) {
+        let old_charge = self.recharge(slot, terms.charge);
         let table = &mut self.entries.table;
         let (old, new) = (table.mark(slot), table.mark(slot).used().stray(terms.is_stray));
         // Other cores are reading the marks' line.
         if new != old {
             table.set_mark(slot, new);
         }
-        self.counters.departed(RemovalCause::Replaced, 1, terms.charge.bytes());
+        self.counters.departed(RemovalCause::Replaced, 1, old_charge.bytes());
         self.counters.inserted(terms.charge.bytes());
         self.counters.was_overwrite = true;
         std::mem::replace(table.get_mut(slot).expect("only a record is pinned"), entry)

@@ -12,10 +12,11 @@ type Value = Box<[u32]>;
 type Seeded = Cache<u32, Value, BuildHasherDefault<DefaultHasher>>;
 type Heard = Arc<Mutex<Vec<(u32, Value, RemovalCause)>>>;
 
-fn listening(policy: Policy) -> (Seeded, Heard) {
+fn listening(policy: Policy, by_count: bool) -> (Seeded, Heard) {
     let heard = Heard::default();
     let log = Arc::clone(&heard);
-    let cache = Cache::<u32, Value>::builder().max_entries(600).shard_bits(1).policy(policy);
+    let cache = Cache::<u32, Value>::builder().shard_bits(1).policy(policy);
+    let cache = if by_count { cache.max_entries(600) } else { cache.max_size(60_000) };
     let cache =
         cache.hasher(BuildHasherDefault::new()).eviction_listener(move |key, value, cause| {
             log.lock().unwrap().push((*key, value.clone(), cause));
@@ -32,10 +33,14 @@ fn store(cache: &Seeded, key: u32, value: Value, options: InsertOptions) -> Admi
 
 #[test]
 fn an_insert_evicts_replaces_and_counts_as_the_general_path_does() {
-    for policy in [Policy::Adaptive, Policy::Clock, Policy::Lru, Policy::Slru] {
+    let policies = [Policy::Adaptive, Policy::Clock, Policy::Lru, Policy::Slru];
+    let cases = policies.into_iter().flat_map(|policy| [(policy, true), (policy, false)]);
+    // Under a bound on bytes, the race sizes its sample by the cache's usage. The general path reads
+    // that before it has settled, so the samples differ a little, and in time the leaders do.
+    for (policy, by_count) in cases.filter(|&case| case != (Policy::Adaptive, false)) {
         let mut random = SmallRng::seed_from_u64(1);
-        let (quick, heard) = listening(policy);
-        let (general, expected) = listening(policy);
+        let (quick, heard) = listening(policy, by_count);
+        let (general, expected) = listening(policy, by_count);
         let mut overwrites = 0;
         for serial in 0..40_000 {
             let key = random.random_range(0..50) * random.random_range(0..50);
@@ -43,7 +48,9 @@ fn an_insert_evicts_replaces_and_counts_as_the_general_path_does() {
                 assert_eq!(quick.get(&key), general.get(&key));
                 continue;
             }
-            let value = Value::from(vec![serial; if random.random_ratio(1, 10) { 9 } else { 1 }]);
+            // The first values own nothing, so the tables start with no array of charges.
+            let lengths = if serial < 4000 { [0; 8] } else { [4, 4, 4, 4, 0, 9, 20, 50] };
+            let value = Value::from(vec![serial; lengths[random.random_range(0..8)]]);
             let priority =
                 if random.random_ratio(1, 10) { Priority::Bottom } else { Priority::Low };
             let options = InsertOptions::new().priority(priority);
@@ -52,6 +59,8 @@ fn an_insert_evicts_replaces_and_counts_as_the_general_path_does() {
             let [heard, expected] = [&heard, &expected].map(|log| log.lock().unwrap().split_off(0));
             assert_eq!(heard, expected, "{policy}, at {serial}");
             let index = quick.core.shard_of(quick.core.hash(&key));
+            assert_eq!(quick.core.size_hint(index), general.core.size_hint(index));
+            assert_eq!(quick.usage(), general.usage());
             overwrites +=
                 u32::from(quick.core.inspect(index, |shard| shard.counters.was_overwrite));
         }
