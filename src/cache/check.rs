@@ -1,6 +1,7 @@
 //! The invariant checker that the property tests and the loom models share.
 
 use std::hash::{BuildHasher, Hash};
+use std::sync::atomic::Ordering::Relaxed;
 
 use super::Cache;
 use super::shard::cost::{Cost, Unit};
@@ -31,6 +32,8 @@ impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
         assert_eq!(core.budget.pinned_in_tables(), pinned.sum::<u64>());
         let pins = |index| core.inspect(index, |shard| shard.pins.0.len() as u64);
         assert_eq!(core.budget.held(Unit::Entries), (0..core.shards.len()).map(pins).sum::<u64>());
+        let pooled = |index| core.inspect(index, |shard| shard.evictor.high_pool_weight());
+        assert_eq!(core.high_pool.load(Relaxed), (0..core.shards.len()).map(pooled).sum::<u64>());
         let stats = self.stats();
         assert_eq!(stats.inserts - stats.evictions.total(), stats.entries as u64);
     }
@@ -65,6 +68,7 @@ impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
             assert!(shard.entries.timers.earliest() <= deadline);
             bytes += charge.bytes() + table.anchor(slot).map_or(0, |_| shard.record_bytes());
         }
+        assert_eq!(core.size_hint(index), shard.cost());
         assert_eq!(shard.cost(), Cost { bytes, entries: table.slots().count() as u64 });
         shard.cost()
     }

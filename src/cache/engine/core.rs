@@ -37,6 +37,9 @@ pub(crate) const MOST_SHARD_BITS: u32 = 16;
 /// A fixed pool hears from a shard about 2 to this power times for each turnover of its budget.
 const OFFER_SHIFT: u32 = 10;
 
+/// Other shards ask what is on probation only where all are far smaller than this.
+const MOST_ENTRIES_SEARCHED: usize = 256;
+
 pub(crate) struct Core<K, V, S> {
     pub(crate) shards: ShardLocks<Shard<K, V>>,
     hasher: S,
@@ -222,9 +225,13 @@ impl<K, V, S> Core<K, V, S> {
         }
     }
 
-    pub(crate) fn publish_probation(&self, index: usize, size: QueueSize) {
-        self.sizes[index].probation_len.store(size.len.into(), Relaxed);
-        self.sizes[index].probation_weight.store(size.weight, Relaxed);
+    #[inline]
+    pub(crate) fn publish_probation(&self, index: usize, shard: &Shard<K, V>) {
+        if shard.len() < MOST_ENTRIES_SEARCHED {
+            let size = shard.evictor.on_probation();
+            self.sizes[index].probation_len.store(size.len.into(), Relaxed);
+            self.sizes[index].probation_weight.store(size.weight, Relaxed);
+        }
     }
 
     pub(crate) fn probation_hint(&self, index: usize) -> QueueSize {

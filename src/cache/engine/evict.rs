@@ -78,11 +78,13 @@ fn could_admit<K: Hash, V, S: BuildHasher>(
     }
 }
 
-/// Whether this shard has plenty of entries and its share of them, so that no other need give way.
+/// Whether the shards have plenty of entries and this one its share, so that no other need give way.
 #[inline(always)]
 pub(crate) fn gives_own_entries<K, V, S>(core: &Core<K, V, S>, shard: &Shard<K, V>) -> bool {
     let (len, all) = (shard.len() as u64, core.budget.entries_in_tables());
-    len >= 2 * FEW_ENTRIES && len << core.shard_bits >= all - all / MARGIN
+    all >> core.shard_bits >= FEW_ENTRIES
+        && len >= 2 * FEW_ENTRIES
+        && len << core.shard_bits >= all - all / MARGIN
 }
 
 /// Evicts and grows until one more entry is paid for and has its slot. Slots may change.

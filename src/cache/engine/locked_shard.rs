@@ -26,9 +26,6 @@ use crate::policy::{Mark, Part, Slot};
 const SLACK_AFTER_EVICTION: usize = 20;
 const SLACK_AFTER_REMOVAL: usize = 150;
 
-/// Other shards ask what is on probation only where all are far smaller than this.
-const MOST_ENTRIES_SEARCHED: usize = 256;
-
 /// Exclusive access to one shard.
 ///
 /// Unlocked, a shard has paid the budget exactly its cost. Locked, it pays before it grows, and
@@ -165,9 +162,7 @@ impl<'a, K, V, S> LockedShard<'a, K, V, S> {
         if self.paid != self.published.0 {
             self.core.publish_size(self.index, self.paid);
         }
-        if self.storage.len() < MOST_ENTRIES_SEARCHED {
-            self.core.publish_probation(self.index, self.storage.evictor.on_probation());
-        }
+        self.core.publish_probation(self.index, &self.storage);
         if earliest != self.published.1 {
             self.core.expiry.publish(self.index, earliest);
         }

@@ -2,7 +2,8 @@
 //! if it has one, and otherwise a victim in a full cache.
 //!
 //! The shard's cost changes only by the difference between the two, which is often nothing. Every
-//! other case is left to [`store`](super::write::store), which would do the same for these.
+//! other case is left to [`store`](super::write::store), which would do the same for these, except
+//! that it may resize the table on the way.
 
 use std::hash::{BuildHasher, Hash};
 use std::sync::atomic::Ordering::Relaxed;
@@ -11,7 +12,7 @@ use super::core::Core;
 use super::departures;
 use super::evict;
 use super::write::Incoming;
-use crate::cache::shard::cost::{Cost, Unit};
+use crate::cache::shard::cost::Unit;
 use crate::cache::shard::layout::Charge;
 use crate::cache::shard::record::Hold;
 use crate::cache::shard::stats::RemovalCause;
@@ -46,8 +47,11 @@ pub(crate) fn swap_in<K: Hash + Eq, V, S: BuildHasher>(
     });
     if let Some((slot, _)) = present {
         keeps_place(core, shard, slot, terms).then_some(())?;
-        pay_difference(core, shard, (hash, slot), terms.charge)?;
+        let is_resized = pay_difference(core, shard, slot, terms.charge)?;
         incoming.entry = Some(shard.overwrite(slot, incoming.entry.take()?, terms));
+        if is_resized {
+            publish(core, shard, hash);
+        }
         return Some(RemovalCause::Replaced);
     }
     incoming.is_new = true;
@@ -59,31 +63,38 @@ pub(crate) fn swap_in<K: Hash + Eq, V, S: BuildHasher>(
     let (key, value) = shard.table().get(slot);
     core.hooks.scales.expect(value);
     let old_hash = core.hash(key);
-    pay_difference(core, shard, (hash, slot), terms.charge)?;
+    let is_resized = pay_difference(core, shard, slot, terms.charge)?;
     let victim = shard.swap((slot, old_hash), (hash, incoming.entry.take()?), terms);
     incoming.entry = Some(victim);
+    if is_resized {
+        publish(core, shard, hash);
+    }
     Some(RemovalCause::Capacity)
 }
 
-/// Settles with the budget for an entry of `charge` in place of the one in `slot`, if there is room.
-/// The exchange must follow, with no user code in between that could panic.
+/// Settles with the budget for an entry of `charge` in place of the one in `slot`, if there is room,
+/// and returns whether they differ. The exchange must follow before any user code that could panic.
 #[inline(always)]
 fn pay_difference<K, V, S>(
     core: &Core<K, V, S>,
     shard: &Shard<K, V>,
-    (hash, slot): (u64, Slot),
+    slot: Slot,
     charge: Charge,
-) -> Option<()> {
+) -> Option<bool> {
     let old = shard.entries.charge(slot);
     if old != charge {
         let growth = charge.bytes() as i64 - old.bytes() as i64;
         // Without an array of charges, all entries are of one size.
         (shard.layout().weighted && core.budget.adjust(Unit::Bytes, growth)).then_some(())?;
-        let Cost { bytes, entries } = shard.cost();
-        let cost = Cost { bytes: bytes.wrapping_add_signed(growth), entries };
-        core.publish_size(core.shard_of(hash), cost);
     }
-    Some(())
+    Some(old != charge)
+}
+
+/// Tells the other shards how large this one now is.
+#[inline(always)]
+fn publish<K, V, S>(core: &Core<K, V, S>, shard: &Shard<K, V>, hash: u64) {
+    core.publish_size(core.shard_of(hash), shard.cost());
+    core.publish_probation(core.shard_of(hash), shard);
 }
 
 /// Whether an entry of `terms` can take over `slot` with no change to the policy's order.
@@ -157,14 +168,14 @@ pub(crate) fn unlock_after_swap<K: Hash + Eq, V, S: BuildHasher>(
     }
 }
 
-/// The next victim under the setting that leads now.
+/// The next victim under the setting that leads now, unless the search has filled the high pool.
 #[inline(always)]
 fn victim<K, V, S>(core: &Core<K, V, S>, shard: &mut Shard<K, V>) -> Option<Slot> {
     // Readers use the line that it is in.
     if shard.entries.tuning != core.observers.tuning() {
         shard.entries.tuning = core.observers.tuning();
     }
-    next_victim(core, shard)
+    next_victim(core, shard).filter(|_| shard.evictor.high_pool_weight() == 0)
 }
 
 #[inline(always)]

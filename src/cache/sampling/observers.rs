@@ -24,7 +24,7 @@ use crate::sync::{Mutex, RwLock};
 /// A curve that a division asked for, not the user, forgets fast and samples thinly.
 const CONTEST_HALF_LIFE: Duration = Duration::from_secs(2);
 const CONTEST_RATE: f64 = 1.0 / 8.0;
-/// The race's shadows are not charged, so they are kept to this part of the capacity.
+/// The race's shadows are not charged, so they are kept to about this part of the capacity.
 const RACE_DIVISOR: f64 = 64.0;
 /// A cache that stays emptier than this needs no race. Shadows that began later would lag behind.
 const RACE_BEGINS: f64 = 1.0 / 32.0;

@@ -1,4 +1,4 @@
-//! The shortcuts for usual inserts must leave no trace that the general path would not.
+//! The shortcuts for usual inserts must evict, count and publish as the general path does.
 
 use std::hash::{BuildHasherDefault, DefaultHasher};
 use std::sync::{Arc, Mutex};
@@ -69,4 +69,30 @@ fn an_insert_evicts_replaces_and_counts_as_the_general_path_does() {
         assert_eq!(overwrites > 5000, !policy.reorders_on_hit(), "{policy}: {overwrites}");
         quick.check_invariants();
     }
+}
+
+#[test]
+fn other_shards_learn_that_a_large_value_on_probation_has_become_small() {
+    let cache = Cache::<u32, u64>::builder().max_size(1000).charge_metadata(false).shard_bits(1);
+    let cache = cache.weigher(|_, bytes| *bytes).build().unwrap();
+    (0..100).for_each(|key| _ = cache.insert(key, 100));
+    cache.insert(100, 500);
+    let on_probation = || cache.core.probation_hint(cache.shard_index(&100)).weight;
+    let before = on_probation();
+    cache.insert(100, 10);
+    assert_eq!(before - on_probation(), 490);
+}
+
+#[test]
+fn a_victim_that_has_just_regained_the_high_pool_is_not_left_in_its_total() {
+    let cache = Cache::<u32, u32>::builder().max_entries(200).shard_bits(0).policy(Policy::Clock);
+    // The pool has room for no entry, so all of them spill.
+    let cache = cache.high_pri_pool_ratio(0.001).build().unwrap();
+    for key in 0..200 {
+        cache.insert_with(key, key, InsertOptions::new().priority(Priority::High));
+        cache.get(&key);
+    }
+    cache.insert(200, 200);
+    assert_eq!(cache.stats().evictions.capacity, 1);
+    cache.check_invariants();
 }
