@@ -18,7 +18,7 @@ const OPERATIONS: usize = 1_000_000;
 
 /// Each thread's ranks.
 type Streams = [Vec<u32>];
-type Blob = Arc<[u8]>;
+pub type Blob = Arc<[u8]>;
 
 pub fn streams(zipf: &Zipf, threads: u64) -> Vec<Vec<u32>> {
     (0..threads).map(|seed| zipf.ranks(seed, OPERATIONS * 2 / threads.max(2) as usize)).collect()
