@@ -12,8 +12,8 @@ use crossbeam_utils::CachePadded;
 use crate::cache::shard::cost::{Cost, Unit};
 use crate::sync::Mutex;
 use crate::sync::atomic::AtomicI64;
-// Each figure is a counter that guards no other memory; the shards' locks order everything else.
-use crate::sync::atomic::Ordering::Relaxed;
+// The shards' locks order all but one race, which `Budget::is_all_held` describes.
+use crate::sync::atomic::Ordering::{AcqRel, Relaxed};
 use crate::telemetry::{Counter, Striped};
 
 /// Larger capacities count as this, which keeps all sums in range.
@@ -153,7 +153,15 @@ impl Budget {
     }
 
     pub(crate) fn unhold(&self, unit: Unit, amount: u64) {
-        self.held[unit as usize].fetch_sub(amount as i64, Relaxed);
+        self.held[unit as usize].fetch_sub(amount as i64, AcqRel);
+    }
+
+    /// Whether a cut has nothing left to evict or to wait for.
+    ///
+    /// An entry that is being unpinned stops being held, and then returns to its table if the limit
+    /// allows. Both sides write the same word, so either we see the first step or it sees our limit.
+    pub(crate) fn is_all_held(&self, unit: Unit) -> bool {
+        self.used(unit) <= self.held[unit as usize].fetch_add(0, AcqRel) as u64
     }
 
     /// Gives held bytes back as room.

@@ -56,7 +56,7 @@ fn shrink<K: Hash, V, S: BuildHasher>(core: &Core<K, V, S>, cause: RemovalCause,
             && let room @ ..0 = core.budget.room(unit)
         {
             let Some((index, _)) = core.fullest(unit, None) else {
-                if core.budget.used(unit) <= core.budget.held(unit) {
+                if core.budget.is_all_held(unit) {
                     break;
                 }
                 // The rest belongs to an insert that began before the cut. Wait for it.
