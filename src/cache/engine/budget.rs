@@ -84,16 +84,9 @@ impl Budget {
         self.room[unit as usize].load(Relaxed)
     }
 
-    /// Takes all of `amount`, or nothing.
+    /// Takes all of `amount`, or nothing. A negative one is always given back.
     #[inline]
     pub(crate) fn take(&self, unit: Unit, amount: i64) -> bool {
-        let less = |room: i64| (room >= amount).then(|| room - amount);
-        self.room[unit as usize].fetch_update(Relaxed, Relaxed, less).is_ok()
-    }
-
-    /// [`take`](Self::take), except that a negative `amount` is given back.
-    #[inline]
-    pub(crate) fn adjust(&self, unit: Unit, amount: i64) -> bool {
         // No branch depends on the sign, which cannot be predicted.
         let less = |room: i64| (room.max(0) >= amount).then(|| room - amount);
         self.room[unit as usize].fetch_update(Relaxed, Relaxed, less).is_ok()

@@ -85,7 +85,7 @@ fn pay_difference<K, V, S>(
     if old != charge {
         let growth = charge.bytes() as i64 - old.bytes() as i64;
         // Without an array of charges, all entries are of one size.
-        (shard.layout().weighted && core.budget.adjust(Unit::Bytes, growth)).then_some(())?;
+        (shard.layout().weighted && core.budget.take(Unit::Bytes, growth)).then_some(())?;
     }
     Some(old != charge)
 }
