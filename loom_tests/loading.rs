@@ -5,20 +5,45 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::task::{Context, Waker};
 
-use super::{builder, model, spawn};
+use super::{Seeded, builder, model, spawn};
+use crate::Cache;
+use crate::sync::block_on;
+
+/// Checks `body` with a solo load, and with one that is listed from the start.
+fn model_both_loads(body: fn(Load)) {
+    let loads: [Load; 2] = [
+        |cache, load| cache.get_or_insert_with(7, load),
+        |cache, load| block_on(cache.get_or_insert_async(7, async { load() })),
+    ];
+    loads.into_iter().for_each(|load| model(move || body(load)));
+}
+
+type Load = fn(&Cache<u64, u64, Seeded>, &dyn Fn() -> u64) -> u64;
 
 #[test]
 fn a_load_never_outlives_a_remove() {
-    model(|| {
+    model_both_loads(|load| {
         let cache = builder::<u64>(0).max_entries(4).build().unwrap();
         let origin = Arc::new(loom::sync::Mutex::new(1));
         let writer = spawn(&(cache.clone(), origin.clone()), |(cache, origin)| {
             *origin.lock().unwrap() = 2;
             cache.remove(&7);
         });
-        let loaded = cache.get_or_insert_with(7, || *origin.lock().unwrap());
+        let loaded = load(&cache, &|| *origin.lock().unwrap());
         writer.join().unwrap();
         assert!(matches!((loaded, cache.get(&7)), (1 | 2, None) | (2, Some(2))));
+        cache.check_invariants();
+    });
+}
+
+#[test]
+fn a_key_is_loaded_once_beside_a_solo_load() {
+    model_both_loads(|load| {
+        let cache = builder::<u64>(0).max_entries(4).build().unwrap();
+        let other = spawn(&cache, move |cache| load(&cache, &|| 2));
+        let loaded = cache.get_or_insert_with(7, || 1);
+        assert_eq!((other.join().unwrap(), cache.get(&7)), (loaded, Some(loaded)));
+        assert_eq!(cache.stats().inserts, 1);
         cache.check_invariants();
     });
 }
@@ -56,10 +81,10 @@ fn one_waiter_takes_over_from_a_failed_loader() {
 
 #[test]
 fn an_insert_overtakes_a_load() {
-    model(|| {
+    model_both_loads(|load| {
         let cache = builder::<u64>(0).max_entries(4).build().unwrap();
         let writer = spawn(&cache, |cache| cache.insert(7, 2));
-        cache.get_or_insert_with(7, || 1);
+        load(&cache, &|| 1);
         writer.join().unwrap();
         assert_eq!(cache.get(&7), Some(2));
         cache.check_invariants();

@@ -15,7 +15,6 @@ use super::load::turn;
 use super::load::turn::Fetched;
 use super::shard::hasher::DefaultHashBuilder;
 use super::shard::waits::Caller;
-use crate::sync::block_on;
 
 /// A key that is about to be looked up, and loaded if it is missing. Made by [`Cache::entry`](crate::Cache::entry) and
 /// [`Cache::entry_by_ref`](crate::Cache::entry_by_ref).
@@ -74,7 +73,7 @@ impl<K: Hash + Eq, V: Clone, S: BuildHasher, Q: Hash + Equivalent<K> + ?Sized>
 
     /// [`or_insert_with`](Self::or_insert_with) for any executor.
     pub async fn or_insert_async(self, load: impl Future<Output = V>) -> Fetched<V> {
-        let Ok(fetched) = self.fetch(Caller::Task, pin!(load), Ok::<V, Private<Infallible>>).await;
+        let Ok(fetched) = self.fetch(pin!(load), Ok::<V, Private<Infallible>>).await;
         fetched
     }
 
@@ -89,7 +88,7 @@ impl<K: Hash + Eq, V: Clone, S: BuildHasher, Q: Hash + Equivalent<K> + ?Sized>
     where
         E: Send + Sync + 'static,
     {
-        self.fetch(Caller::Task, pin!(load), |result| result.map_err(Arc::new)).await
+        self.fetch(pin!(load), |result| result.map_err(Arc::new)).await
     }
 
     /// [`or_optionally_insert_with`](Self::or_optionally_insert_with) for any executor.
@@ -97,7 +96,7 @@ impl<K: Hash + Eq, V: Clone, S: BuildHasher, Q: Hash + Equivalent<K> + ?Sized>
         self,
         load: impl Future<Output = Option<V>>,
     ) -> Option<Fetched<V>> {
-        self.fetch(Caller::Task, pin!(load), |found| found.ok_or(Absence)).await.ok()
+        self.fetch(pin!(load), |found| found.ok_or(Absence)).await.ok()
     }
 
     fn fetch_blocking<T, E: Failure>(
@@ -105,25 +104,35 @@ impl<K: Hash + Eq, V: Clone, S: BuildHasher, Q: Hash + Equivalent<K> + ?Sized>
         load: impl FnOnce() -> T,
         interpret: fn(T) -> Result<V, E>,
     ) -> Result<Fetched<V>, E> {
-        block_on(self.fetch(Caller::Thread, pin!(async { load() }), interpret))
+        let core = self.core;
+        self.look_up().map_or_else(|key| turn::load_blocking(core, key, load, interpret), Ok)
     }
 
     async fn fetch<F: Future, E: Failure>(
         self,
-        caller: Caller,
         loader: Pin<&mut F>,
         interpret: fn(F::Output) -> Result<V, E>,
     ) -> Result<Fetched<V>, E> {
+        let core = self.core;
+        let key = match self.look_up() {
+            Ok(hit) => return Ok(hit),
+            Err(key) => key,
+        };
+        turn::load(core, key, Caller::Task, loader, interpret).await
+    }
+
+    /// A hit, or else the key to load.
+    #[inline]
+    fn look_up(self) -> Result<Fetched<V>, K> {
         let found = match &self.key {
             Key::Owned(key) => turn::get_fresh(self.core, key),
             Key::Borrowed(key, _) => turn::get_fresh(self.core, *key),
         };
-        let key = match (found, self.key) {
-            (Some(value), _) => return Ok(Fetched { value, is_hit: true }),
-            (None, Key::Owned(key)) => key,
-            (None, Key::Borrowed(key, to_owned)) => to_owned(key),
-        };
-        turn::load(self.core, key, caller, loader, interpret).await
+        match (found, self.key) {
+            (Some(value), _) => Ok(Fetched { value, is_hit: true }),
+            (None, Key::Owned(key)) => Err(key),
+            (None, Key::Borrowed(key, to_owned)) => Err(to_owned(key)),
+        }
     }
 }
 

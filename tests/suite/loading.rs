@@ -1,12 +1,16 @@
 //! Loading once, from threads and from two executors.
 
-use std::panic::catch_unwind;
+use std::borrow::Borrow;
+use std::hash::{Hash, Hasher};
+use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
+use std::pin::Pin;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::task::{Context, Waker};
 use std::thread::scope;
 
-use bellows_cache::Cache;
+use bellows_cache::{Cache, WeakCache};
+use futures_executor::block_on;
 
 use crate::common::eventually;
 
@@ -30,7 +34,7 @@ fn sixty_four_callers_of_every_kind_cause_one_load() {
         let mut threads: Vec<_> = (0..22).map(blocking).collect();
         eventually("a thread is loading", || cache.stats().misses == 22);
         let future = || cache.get_or_insert_async(1, async { load() });
-        threads.extend((0..21).map(|_| scope.spawn(move || futures_executor::block_on(future()))));
+        threads.extend((0..21).map(|_| scope.spawn(move || block_on(future()))));
         let task = |(cache, load): (Cache<u64, u64>, _)| {
             let load = async { tokio::task::spawn_blocking(load).await.unwrap() };
             tokio.spawn(async move { cache.get_or_insert_async(1, load).await })
@@ -44,7 +48,7 @@ fn sixty_four_callers_of_every_kind_cause_one_load() {
 }
 
 /// Starts a load that never ends by itself.
-fn stalled(cache: &Cache<u64, u64>) -> std::pin::Pin<Box<impl Future<Output = u64>>> {
+fn stalled(cache: &Cache<u64, u64>) -> Pin<Box<impl Future<Output = u64>>> {
     let mut load = Box::pin(cache.get_or_insert_async(1, std::future::pending()));
     assert!(load.as_mut().poll(&mut Context::from_waker(Waker::noop())).is_pending());
     load
@@ -56,11 +60,11 @@ fn a_waiter_takes_over_when_the_loader_fails_or_panics() {
         let cache = cache();
         scope(|scope| {
             let mut waiter = None;
-            let first = std::panic::AssertUnwindSafe(|| {
+            let first = AssertUnwindSafe(|| {
                 cache.try_get_or_insert_with(1, || {
                     waiter = Some(scope.spawn(|| cache.get_or_insert_with(1, || 2)));
                     eventually("it has missed", || cache.stats().misses == 2);
-                    if panics { std::panic::resume_unwind(Box::new(())) } else { Err("down") }
+                    if panics { resume_unwind(Box::new(())) } else { Err("down") }
                 })
             });
             assert_eq!(catch_unwind(first).ok(), (!panics).then_some(Err("down")));
@@ -96,16 +100,21 @@ fn a_write_releases_the_waiters_of_a_stalled_load() {
     });
 }
 
+/// Polls `waiter` on another thread, since a loader must not wait for its own key.
+fn is_pending_elsewhere(waiter: Pin<&mut (impl Future + Send)>) -> bool {
+    let poll = || waiter.poll(&mut Context::from_waker(Waker::noop())).is_pending();
+    scope(|scope| scope.spawn(poll).join().unwrap())
+}
+
 #[test]
 fn a_value_that_cannot_be_admitted_reaches_its_caller_and_the_waiters() {
     let cache = Cache::<u64, u64>::builder().max_entries(0).build().unwrap();
     let mut waiter = Box::pin(cache.get_or_insert_async(1, async { unreachable!() }));
     let loaded = cache.get_or_insert_with(1, || {
-        let join = || waiter.as_mut().poll(&mut Context::from_waker(Waker::noop()));
-        assert!(scope(|scope| scope.spawn(join).join().unwrap()).is_pending());
+        assert!(is_pending_elsewhere(waiter.as_mut()));
         7
     });
-    assert_eq!((loaded, futures_executor::block_on(waiter), cache.len()), (7, 7, 0));
+    assert_eq!((loaded, block_on(waiter), cache.len()), (7, 7, 0));
 }
 
 #[test]
@@ -123,6 +132,89 @@ fn a_loader_may_load_other_keys_but_not_its_own() {
         panic.unwrap_err().downcast_ref::<&str>().unwrap().contains("the key that it is loading")
     );
     assert_eq!(cache.get_or_insert_with(99, || 3), 3);
+}
+
+#[test]
+fn a_waiter_gets_the_error_of_a_blocking_loader() {
+    let cache = cache();
+    let mut waiter = Box::pin(cache.entry(1).or_try_insert_async(async { Err("its own") }));
+    let failed = cache.entry(1).or_try_insert_with(|| {
+        assert!(is_pending_elsewhere(waiter.as_mut()));
+        Err("down")
+    });
+    assert_eq!([failed, block_on(waiter)], [Err(Arc::new("down")), Err(Arc::new("down"))]);
+}
+
+/// Its destructor uses the cache, which panics under any of that cache's locks.
+struct Meddler(u64, WeakCache<Meddler, u64>, Arc<AtomicU64>);
+
+impl Drop for Meddler {
+    fn drop(&mut self) {
+        self.1.upgrade().inspect(|cache| _ = cache.invalidate(&u64::MAX));
+        self.2.fetch_add(1, Relaxed);
+    }
+}
+
+impl Borrow<u64> for Meddler {
+    fn borrow(&self) -> &u64 {
+        &self.0
+    }
+}
+
+impl Hash for Meddler {
+    fn hash<H: Hasher>(&self, state: &mut H) {
+        self.0.hash(state);
+    }
+}
+
+impl PartialEq for Meddler {
+    fn eq(&self, other: &Self) -> bool {
+        self.0 == other.0
+    }
+}
+
+impl Eq for Meddler {}
+
+#[test]
+fn however_a_load_ends_its_key_is_dropped_once_and_outside_the_lock() {
+    const UNWEIGHABLE: u64 = 0;
+    const TOO_LARGE: u64 = 1 << 30;
+    type Loader = fn(&Cache<Meddler, u64>) -> Option<u64>;
+    let loaders: [(Loader, Option<u64>); 8] = [
+        (|_| Some(1), Some(1)),
+        (|_| Some(TOO_LARGE), None),
+        (|_| Some(UNWEIGHABLE), None),
+        (|_| None, None),
+        (|_| resume_unwind(Box::new(())), None),
+        (|cache| (cache.invalidate(&7), Some(1)).1, None),
+        (|cache| (cache.invalidate(&7), None).1, None),
+        (|cache| (cache.clear(), Some(1)).1, None),
+    ];
+    let ways = [(false, false), (false, true), (true, false), (true, true)];
+    for ((loader, stored), (is_async, is_awaited)) in
+        loaders.into_iter().flat_map(|loader| ways.map(|way| (loader, way)))
+    {
+        let weigher = |_: &Meddler, &bytes: &u64| match bytes {
+            UNWEIGHABLE => resume_unwind(Box::new(())),
+            bytes => bytes,
+        };
+        let cache = Cache::builder().max_size(1 << 20).shard_bits(0).weigher(weigher);
+        let (cache, dropped) = (cache.build().unwrap(), Arc::new(AtomicU64::new(0)));
+        let key = || Meddler(7, cache.downgrade(), Arc::clone(&dropped));
+        let mut waiter = Box::pin(cache.get_or_insert_async(key(), std::future::pending()));
+        let mut load = || {
+            assert!(!is_awaited || is_pending_elsewhere(waiter.as_mut()));
+            loader(&cache).ok_or(())
+        };
+        let ended = catch_unwind(AssertUnwindSafe(|| match is_async {
+            true => block_on(cache.try_get_or_insert_async(key(), async { load() })),
+            false => cache.try_get_or_insert_with(key(), load),
+        }));
+        assert!(ended.err().is_none_or(|panic| panic.is::<()>()));
+        drop(waiter);
+        assert_eq!(cache.get(&7), stored);
+        assert_eq!(dropped.load(Relaxed) + cache.len() as u64, 2);
+    }
 }
 
 #[test]

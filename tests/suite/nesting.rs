@@ -6,6 +6,7 @@ use std::sync::{Arc, Barrier, OnceLock, mpsc};
 use std::thread;
 use std::time::Duration;
 
+use bellows_cache::block::{BlockCache, BlockKey, BlockKind, FileId, ReadOptions};
 use bellows_cache::{Cache, ManualClock, Pinned, Policy, RemovalCause, Update, WeakCache};
 
 use crate::common::{MIB, POLICIES};
@@ -173,4 +174,26 @@ fn a_listener_that_panics_in_remove_leaks_nothing() {
         assert!(catch_unwind(AssertUnwindSafe(remove)).is_err());
         assert_eq!((Arc::strong_count(&value), cache.len()), (1, 0));
     }
+}
+
+#[test]
+fn a_load_inside_a_read_of_the_same_cache_panics_and_does_not_abort() {
+    fn assert_refused(load: impl FnOnce()) {
+        let panic = catch_unwind(AssertUnwindSafe(load)).unwrap_err();
+        assert!(panic.downcast_ref::<&str>().unwrap().contains("under a shard's lock"));
+    }
+    let cache = Cache::new(10);
+    cache.insert(1, 1);
+    assert_refused(|| _ = cache.read(&1, |_| cache.get_or_insert_with(2, || 2)));
+    assert_eq!(cache.get_or_insert_with(2, || 3), 3);
+
+    let blocks = BlockCache::builder().build().unwrap();
+    let key = |offset| BlockKey::new(FileId::new(0, 1), offset);
+    let load = |offset| {
+        let bytes = || Ok::<_, ()>(vec![1]);
+        blocks.get_or_load(key(offset), BlockKind::Data, ReadOptions::new(), bytes).unwrap()
+    };
+    load(1);
+    assert_refused(|| _ = blocks.primary().unwrap().read(&key(1), |_| load(2)));
+    assert!(load(2).is_cached());
 }

@@ -163,27 +163,17 @@ impl<K, V, S> Core<K, V, S> {
         index: usize,
         change: impl FnOnce(&mut LockedShard<'_, K, V, S>, &mut Departures<'_, K, V>) -> R,
     ) -> R {
-        self.change_then(index, change, |_| ())
+        self.change_locked(LockedShard::new(self, index), change, || ())
     }
 
-    /// [`change`](Self::change), with `unlocked` run before any listener or destructor.
-    #[inline]
-    pub(crate) fn change_then<R>(
-        &self,
-        index: usize,
-        change: impl FnOnce(&mut LockedShard<'_, K, V, S>, &mut Departures<'_, K, V>) -> R,
-        unlocked: impl FnOnce(&R),
-    ) -> R {
-        self.change_locked(LockedShard::new(self, index), change, unlocked)
-    }
-
-    /// [`change_then`](Self::change_then) for a shard that is locked already.
+    /// [`change`](Self::change) for a shard that is locked already. `unlocked` runs before any
+    /// listener or destructor.
     #[inline]
     pub(crate) fn change_locked<R>(
         &self,
         locked: LockedShard<'_, K, V, S>,
         change: impl FnOnce(&mut LockedShard<'_, K, V, S>, &mut Departures<'_, K, V>) -> R,
-        unlocked: impl FnOnce(&R),
+        unlocked: impl FnOnce(),
     ) -> R {
         // In this order, so that a panic unlocks the shard before it drops any value.
         let mut gone = self.departures();
@@ -201,7 +191,7 @@ impl<K, V, S> Core<K, V, S> {
                 .map(|pool| (pool, std::mem::take(&mut shard.storage.counters.offered)));
             (result, shard.index, news)
         };
-        unlocked(&result);
+        unlocked();
         if let Some((pool, offered)) = news {
             pool.note_inserts(offered);
         }

@@ -1,5 +1,6 @@
 //! Putting an entry in, and taking one out.
 
+use std::any::Any;
 use std::hash::{BuildHasher, Hash};
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
@@ -113,6 +114,23 @@ pub(crate) fn place_loaded<K: Hash + Eq, V, S: BuildHasher>(
     Some(terms)
 }
 
+/// Places the key of a loaded entry, which the load has shared until now. The shard must be locked.
+/// It returns what must be dropped after unlocking.
+#[inline]
+pub(crate) fn place_loaded_key<K, V, S>(
+    core: &Core<K, V, S>,
+    incoming: &mut Incoming<K, V>,
+) -> Vec<Box<dyn Any>> {
+    match incoming {
+        Incoming { entry: Some((key, _)), terms: Some(terms), hash, .. }
+            if std::mem::needs_drop::<K>() && placement::places(core) =>
+        {
+            placement::place_in_section(core, *hash, (Some(key), None), terms)
+        }
+        _ => Vec::new(),
+    }
+}
+
 /// [`place_loaded`] for a value that will be pinned.
 #[inline]
 pub(crate) fn place_pinned<K: Hash + Eq, V, S: BuildHasher>(
@@ -154,11 +172,30 @@ pub(crate) fn insert<K: Hash + Eq, V, S: BuildHasher>(
     options: InsertOptions,
 ) -> Admission {
     let mut incoming = incoming(core, key, value, options);
+    let hash = incoming.hash;
+    insert_locked(core, lock_for_insert(core, hash), &mut incoming)
+}
+
+/// Locks the shard of `hash`, and starts to fetch what an insert will write.
+#[inline(always)]
+pub(crate) fn lock_for_insert<K, V, S>(
+    core: &Core<K, V, S>,
+    hash: u64,
+) -> WriteGuard<'_, Shard<K, V>> {
+    core.shards.write_prefetching(core.shard_of(hash), move |shard| shard.prepare_swap(hash))
+}
+
+/// [`insert`] into a shard that is locked already. Whatever stays in `incoming` is to be dropped.
+#[inline(always)]
+pub(crate) fn insert_locked<K: Hash + Eq, V, S: BuildHasher>(
+    core: &Core<K, V, S>,
+    mut shard: WriteGuard<'_, Shard<K, V>>,
+    incoming: &mut Incoming<K, V>,
+) -> Admission {
     let (hash, index) = (incoming.hash, core.shard_of(incoming.hash));
-    let mut shard = core.shards.write_prefetching(index, move |shard| shard.prepare_swap(hash));
-    let swapped = swap::swap_in(core, &mut shard, &mut incoming);
+    let swapped = swap::swap_in(core, &mut shard, incoming);
     let (Some(cause), Some(terms)) = (swapped, incoming.terms) else {
-        return store_in(core, index, shard, &mut incoming);
+        return store_in(core, index, shard, incoming);
     };
     let kind = if cause == RemovalCause::Replaced { EventKind::Write } else { EventKind::Fill };
     swap::unlock_after_swap(core, shard, kind, (hash, terms));
@@ -202,7 +239,7 @@ pub(crate) fn make_room_and_pin<K: Hash + Eq, V, S: BuildHasher>(
     let admission = core.change_locked(
         locked,
         |shard, gone| store_as(shard, incoming, Some(&mut hold), gone),
-        |_| (),
+        || (),
     );
     hold.ok_or(admission)
 }
@@ -215,7 +252,7 @@ fn store_in<K: Hash + Eq, V, S: BuildHasher>(
     incoming: &mut Incoming<K, V>,
 ) -> Admission {
     let locked = LockedShard::holding(core, index, shard);
-    core.change_locked(locked, |shard, gone| store(shard, incoming, gone), |_| ())
+    core.change_locked(locked, |shard, gone| store(shard, incoming, gone), || ())
 }
 
 /// Removes the entry under `key` if any `condition` agrees, and gives it to `finish` once

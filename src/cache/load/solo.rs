@@ -4,16 +4,20 @@ use std::cell::Cell;
 use std::hash::{BuildHasher, Hash};
 use std::mem::ManuallyDrop;
 use std::num::NonZero;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
+use super::failure::Failure;
 use super::ticket::Ticket;
 use crate::cache::engine::core::Core;
 use crate::cache::engine::swap;
 use crate::cache::engine::write::{self, Incoming, InsertOptions};
 use crate::cache::shard::record::Hold;
+use crate::cache::shard::solo::NotedKey;
 use crate::cache::shard::storage::Shard;
+use crate::cache::shard::striped_lock::{Tally, WriteGuard};
 use crate::cache::shard::waits;
-use crate::sync::local;
+use crate::sync::{Section, local};
 
 /// A number for a load that no other has had, since a stand-in may outlive the load by far. It is
 /// odd, and so differs from the address of any flight.
@@ -32,39 +36,53 @@ fn new_id() -> NonZero<usize> {
     NonZero::<usize>::MIN | number << 1
 }
 
+/// Leaves the note of load `id` in `shard`, which the caller is reading and which lacks the key.
+/// It returns false if the key may be loading, or there is no room for the note.
+#[inline(always)]
+fn leave_note<K, V>(
+    shard: &Shard<K, V>,
+    (id, hash): (usize, u64),
+    key: impl FnOnce() -> NotedKey<K>,
+) -> bool {
+    // From under another of this cache's locks, taking the note back would panic, and then again
+    // while unwinding.
+    !Section::is_entered_twice()
+        && shard.loads.find(hash, |_| true).is_none()
+        && shard.solo_load.begin(id, hash, key)
+}
+
 /// A note that has been left in a shard, and must become a [`SoloTicket`]. It is one word, so that a
 /// lookup can return it in a register.
 pub(crate) struct SoloClaim(NonZero<usize>);
 
 impl SoloClaim {
-    /// For a key that is not in its `shard`, which the caller is reading. `None` if the key may be
-    /// loading, or there is no room for the note.
+    /// For a key that is not in its `shard`, which the caller is reading.
     #[inline]
     pub(crate) fn make<K: Copy, V>(shard: &Shard<K, V>, hash: u64, key: K) -> Option<Self> {
         shard.families.prefetch_head(&key);
         let id = new_id();
-        let is_unloaded = shard.loads.find(hash, |_| true).is_none();
-        (is_unloaded && shard.solo_load.begin(id.get(), hash, key)).then_some(Self(id))
+        leave_note(shard, (id.get(), hash), || NotedKey::Copied(key)).then_some(Self(id))
     }
 }
 
-/// Dropping it unfulfilled lets a waiter take over.
-pub(crate) struct SoloTicket<'a, K: Hash + Eq + Copy, V: Clone, S: BuildHasher> {
-    core: &'a Core<K, V, S>,
-    hash: u64,
-    key: K,
-    id: usize,
+/// The duty to load a key, which is held as `H`. Dropping it unfulfilled lets a waiter take over.
+pub(crate) struct SoloTicket<'a, K, V, S, H = K> {
+    /// It is dropped first, so the shard is never left with the last reference to the key.
+    duty: Duty<'a, K, V, S>,
+    key: H,
+}
+
+impl<K, V, S, H> SoloTicket<'_, K, V, S, H> {
+    #[inline(always)]
+    pub(crate) fn run<R>(&self, loader: impl FnOnce() -> R) -> R {
+        waits::within_solo(self.duty.id, loader)
+    }
 }
 
 impl<'a, K: Hash + Eq + Copy, V: Clone, S: BuildHasher> SoloTicket<'a, K, V, S> {
     #[inline(always)]
     pub(crate) fn new(core: &'a Core<K, V, S>, (hash, key): (u64, K), claim: SoloClaim) -> Self {
-        Self { core, hash, key, id: claim.0.get() }
-    }
-
-    #[inline(always)]
-    pub(crate) fn run<R>(&self, loader: impl FnOnce() -> R) -> R {
-        waits::within_solo(self.id, loader)
+        Self { duty: Duty { core, hash, id: claim.0.get() }, key }
     }
 
     /// As [`Ticket::fulfil_pinned`].
@@ -74,21 +92,16 @@ impl<'a, K: Hash + Eq + Copy, V: Clone, S: BuildHasher> SoloTicket<'a, K, V, S> 
         mut value: V,
         options: InsertOptions,
     ) -> Result<Hold<(K, V)>, V> {
-        let Self { core, hash, key, id } = self;
+        let (core, hash, key) = (self.duty.core, self.duty.hash, self.key);
         let terms = write::place_pinned(core, (hash, &key), &mut value, options);
         let index = core.shard_of(hash);
-        let mut shard = core.shards.write(index);
-        let _ = ManuallyDrop::new(self);
+        let shard = core.shards.write(index);
         shard.families.prefetch_neighbours(shard.likely_victim, &key);
-        if !shard.solo_load.end(id) {
-            let ticket = Ticket::of_listed_load(core, &shard, hash, id);
-            drop(shard);
-            return match ticket {
-                Some(ticket) => ticket.store_pinned(value, terms),
-                None => Err(value),
-            };
-        }
-        // The note was still there, so nobody has stored the key or begun to load it.
+        let mut shard = match self.duty.take_note(shard) {
+            Ok(shard) => shard,
+            Err(Some(ticket)) => return ticket.store_pinned(value, terms),
+            Err(None) => return Err(value),
+        };
         if let Some(terms) = terms
             && let Some(victim) = swap::spare_record(core, &mut shard, terms)
         {
@@ -100,14 +113,94 @@ impl<'a, K: Hash + Eq + Copy, V: Clone, S: BuildHasher> SoloTicket<'a, K, V, S> 
     }
 }
 
-impl<K: Hash + Eq + Copy, V: Clone, S: BuildHasher> Drop for SoloTicket<'_, K, V, S> {
+impl<'a, K: Hash + Eq, V: Clone, S: BuildHasher> SoloTicket<'a, K, V, S, Arc<K>> {
+    /// Claims the load of `key` if it is absent and that is easy, and otherwise hands it back.
+    #[inline]
+    pub(super) fn claim(core: &'a Core<K, V, S>, key: K) -> Result<Self, K> {
+        let (hash, id, key) = (core.hash(&key), new_id().get(), Arc::new(key));
+        let duty = core.shards.read(core.shard_of(hash), Tally::Uncounted, |shard| {
+            // The trips to memory then overlap the load.
+            shard.prepare(hash);
+            (shard.locate(hash, &*key).is_none()
+                && leave_note(shard, (id, hash), || NotedKey::Shared(Arc::clone(&key))))
+            .then(|| Duty { core, hash, id })
+        });
+        match duty {
+            Some(duty) => Ok(Self { duty, key }),
+            None => Err(Arc::into_inner(key).expect("only a note shares the key")),
+        }
+    }
+
+    /// As [`Ticket::fulfil`].
+    #[inline]
+    pub(super) fn fulfil(self, value: &mut V) {
+        let (core, hash) = (self.duty.core, self.duty.hash);
+        let terms = write::place_loaded(core, (hash, &*self.key), value, InsertOptions::new());
+        let mut own = Some(std::mem::replace(value, value.clone()));
+        let (mut incoming, _originals);
+        match self.duty.take_note(write::lock_for_insert(core, hash)) {
+            Ok(shard) => {
+                incoming = Incoming::new(Arc::into_inner(self.key).zip(own), hash, terms);
+                _originals = write::place_loaded_key(core, &mut incoming);
+                write::insert_locked(core, shard, &mut incoming);
+            }
+            Err(listed) => {
+                // The ticket can store the key only if nobody else holds it.
+                drop(self.key);
+                listed.and_then(|ticket| ticket.store(&mut own, terms, None));
+            }
+        }
+    }
+
+    /// As [`Ticket::fail`]. A solo load is never a refresh, so there is no old value.
+    pub(super) fn fail(self, failure: &impl Failure) {
+        let shard = self.duty.lock();
+        if let Err(Some(ticket)) = self.duty.take_note(shard) {
+            ticket.fail(failure);
+        }
+    }
+}
+
+/// The duty to take a note out of its shard again.
+struct Duty<'a, K, V, S> {
+    core: &'a Core<K, V, S>,
+    hash: u64,
+    id: usize,
+}
+
+type Guard<'a, K, V> = WriteGuard<'a, Shard<K, V>>;
+
+impl<'a, K, V, S> Duty<'a, K, V, S> {
+    fn lock(&self) -> Guard<'a, K, V> {
+        self.core.shards.write(self.core.shard_of(self.hash))
+    }
+
+    /// Takes the note back, and returns `shard` if it was still there. Then nobody has stored the key
+    /// or waits for it. Otherwise this unlocks the shard, and returns the ticket of the load that the
+    /// note has become, unless a write has overtaken that.
+    #[inline(always)]
+    fn take_note(
+        self,
+        shard: Guard<'a, K, V>,
+    ) -> Result<Guard<'a, K, V>, Option<Ticket<'a, K, V, S>>> {
+        ManuallyDrop::new(self).end(shard)
+    }
+
+    #[inline(always)]
+    fn end(
+        &self,
+        mut shard: Guard<'a, K, V>,
+    ) -> Result<Guard<'a, K, V>, Option<Ticket<'a, K, V, S>>> {
+        match shard.solo_load.end(self.id) {
+            true => Ok(shard),
+            false => Err(Ticket::of_listed_load(self.core, shard, self.hash, self.id)),
+        }
+    }
+}
+
+impl<K, V, S> Drop for Duty<'_, K, V, S> {
     #[cold]
     fn drop(&mut self) {
-        let Self { core, hash, id, .. } = *self;
-        let mut shard = core.shards.write(core.shard_of(hash));
-        shard.solo_load.end(id);
-        let ticket = Ticket::of_listed_load(core, &shard, hash, id);
-        drop(shard);
-        drop(ticket);
+        drop(self.end(self.lock()));
     }
 }

@@ -7,8 +7,8 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use super::failure::Failure;
 use crate::cache::engine::core::Core;
+use crate::cache::engine::locked_shard::LockedShard;
 use crate::cache::engine::lookup;
-use crate::cache::engine::placement;
 use crate::cache::engine::write;
 use crate::cache::engine::write::{Incoming, InsertOptions};
 use crate::cache::shard::flight::{Flight, Load, Outcome};
@@ -16,6 +16,7 @@ use crate::cache::shard::record::Hold;
 use crate::cache::shard::side_map::SideKey;
 use crate::cache::shard::stats::{Admission, RemovalCause};
 use crate::cache::shard::storage::{Shard, Terms};
+use crate::cache::shard::striped_lock::WriteGuard;
 use crate::cache::shard::waits::{self, Frame};
 
 /// What a caller that missed a key must do.
@@ -91,7 +92,21 @@ pub(crate) fn claim<K: Hash + Eq, V: Clone, S: BuildHasher>(
     }
 }
 
-impl<K, V, S> Ticket<'_, K, V, S> {
+impl<'a, K, V, S> Ticket<'a, K, V, S> {
+    /// The ticket for solo load `id`, if a writer has listed it and none has overtaken it.
+    /// It unlocks the shard.
+    #[cold]
+    pub(super) fn of_listed_load(
+        core: &'a Core<K, V, S>,
+        shard: WriteGuard<'_, Shard<K, V>>,
+        hash: u64,
+        id: usize,
+    ) -> Option<Self> {
+        let load = shard.loads.0.get(&SideKey::new(hash, id))?;
+        let (key, flight) = (Some(Arc::clone(&load.key)), Arc::clone(&load.flight));
+        Some(Self { core, hash, key, flight, role: Role::Loader, is_unheard: false })
+    }
+
     fn side_key(&self) -> SideKey {
         SideKey::new(self.hash, self.flight.id())
     }
@@ -143,19 +158,6 @@ impl<'a, K: Hash + Eq, V: Clone, S: BuildHasher> Ticket<'a, K, V, S> {
         }
     }
 
-    /// The ticket for solo load `id`, if a writer has listed it and none has overtaken it.
-    #[cold]
-    pub(super) fn of_listed_load(
-        core: &'a Core<K, V, S>,
-        shard: &Shard<K, V>,
-        hash: u64,
-        id: usize,
-    ) -> Option<Self> {
-        let load = shard.loads.0.get(&SideKey::new(hash, id))?;
-        let (key, flight) = (Some(Arc::clone(&load.key)), Arc::clone(&load.flight));
-        Some(Self { core, hash, key, flight, role: Role::Loader, is_unheard: false })
-    }
-
     /// Stores `value` and gives it to the waiters, unless a write has overtaken the load. Then it
     /// is stale, and this returns `None`. The caller may be left with a clone in place of `value`.
     pub(crate) fn fulfil(self, value: &mut V, options: InsertOptions) -> Option<Admission> {
@@ -181,49 +183,37 @@ impl<'a, K: Hash + Eq, V: Clone, S: BuildHasher> Ticket<'a, K, V, S> {
         hold.ok_or_else(|| value.expect("a value that is not stored stays"))
     }
 
-    /// Takes `value` if it is admitted.
-    fn store(
+    /// Takes `value`. With a `handle` to fill, it leaves a value that is not admitted.
+    pub(super) fn store(
         mut self,
         value: &mut Option<V>,
         terms: Option<Terms>,
         handle: Option<&mut Option<Hold<(K, V)>>>,
     ) -> Option<Admission> {
-        let (core, hash, side_key) = (self.core, self.hash, self.side_key());
-        let mut incoming = Incoming::new(None, hash, terms);
-        let (flight, key) = (&self.flight, &mut self.key);
-        let stored = core.change_then(
-            core.shard_of(hash),
-            |shard, gone| {
-                let is_awaited = shard.storage.loads.0.remove(&side_key)?.is_awaited;
-                let shared = is_awaited.then(|| value.clone().map(Arc::new)).flatten();
-                let key = key.take().and_then(Arc::into_inner);
-                incoming.entry = key.and_then(|key| Some((key, value.take()?)));
-                if let Incoming { entry: Some((key, _)), terms: Some(terms), .. } = &mut incoming
-                    && std::mem::needs_drop::<K>()
-                    && placement::places(core)
-                {
-                    gone.drop_later(placement::place_in_section(
-                        core,
-                        hash,
-                        (Some(key), None),
-                        terms,
-                    ));
-                }
-                Some((write::store_as(shard, &mut incoming, handle, gone), shared))
-            },
-            // No waiter can join any more. They go before the listeners, which may wait for them.
-            |stored| {
-                if let Some((_, Some(shared))) = stored {
-                    flight.end(Outcome::Value(Arc::clone(shared)));
-                }
-            },
+        let (core, hash) = (self.core, self.hash);
+        // Before the guard, so that a panic unlocks the shard before it drops any of them.
+        let (mut incoming, shared, _originals);
+        let mut shard = write::lock_for_insert(core, hash);
+        let is_awaited = shard.loads.0.remove(&self.side_key())?.is_awaited;
+        shared = is_awaited.then(|| value.clone().map(Arc::new)).flatten();
+        let key = self.key.take().and_then(Arc::into_inner);
+        incoming = Incoming::new(key.and_then(|key| Some((key, value.take()?))), hash, terms);
+        // Nobody can begin to wait any more, so a flight with no waiter need not be ended.
+        self.is_unheard = !is_awaited;
+        _originals = write::place_loaded_key(core, &mut incoming);
+        if !is_awaited && handle.is_none() {
+            return Some(write::insert_locked(core, shard, &mut incoming));
+        }
+        let admission = core.change_locked(
+            LockedShard::holding(core, core.shard_of(hash), shard),
+            |shard, gone| write::store_as(shard, &mut incoming, handle, gone),
+            // The waiters go before the listeners, which may wait for them.
+            || shared.iter().for_each(|value| self.flight.end(Outcome::Value(Arc::clone(value)))),
         );
         if let Some((_, refused)) = incoming.entry {
             *value = Some(refused);
         }
-        // Nobody has waited, and nobody can any more, so the flight need not be ended.
-        self.is_unheard = matches!(stored, Some((_, None)));
-        stored.map(|(admission, _)| admission)
+        Some(admission)
     }
 
     /// Ends the load with no value. If it was a refresh, this returns the old one while that lasts.

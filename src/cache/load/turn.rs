@@ -7,6 +7,7 @@ use std::sync::Arc;
 use equivalent::Equivalent;
 
 use super::failure::Failure;
+use super::solo::SoloTicket;
 use super::ticket;
 use super::ticket::{Claim, Ticket};
 use crate::cache::engine::core::Core;
@@ -118,11 +119,29 @@ pub(crate) async fn load<K: Hash + Eq, V: Clone, S: BuildHasher, F: Future, E: F
     }
 }
 
+/// [`load`] for a caller that blocks its thread. Few of those can be loading in one shard at a time,
+/// so it first tries a solo load.
+#[inline(never)]
 pub(crate) fn load_blocking<K: Hash + Eq, V: Clone, S: BuildHasher, T, E: Failure>(
     core: &Core<K, V, S>,
     key: K,
     loader: impl FnOnce() -> T,
     interpret: fn(T) -> Result<V, E>,
 ) -> Result<Fetched<V>, E> {
-    block_on(load(core, key, Caller::Thread, pin!(async { loader() }), interpret))
+    let ticket = match SoloTicket::claim(core, key) {
+        Ok(ticket) => ticket,
+        Err(key) => {
+            return block_on(load(core, key, Caller::Thread, pin!(async { loader() }), interpret));
+        }
+    };
+    match interpret(ticket.run(loader)) {
+        Ok(mut value) => {
+            ticket.fulfil(&mut value);
+            Ok(Fetched { value, is_hit: false })
+        }
+        Err(failure) => {
+            ticket.fail(&failure);
+            Err(failure)
+        }
+    }
 }

@@ -22,31 +22,35 @@ pub(crate) struct SoloLoad<K> {
     note: UnsafeCell<Option<Note<K>>>,
 }
 
+/// The key of a note. Dropping either kind runs no destructor, so it may happen under the lock.
+pub(crate) enum NotedKey<K> {
+    /// The key is `Copy`.
+    Copied(K),
+    /// The loader holds it too, until the load has left the shard.
+    Shared(Arc<K>),
+}
+
 struct Note<K> {
     hash: u64,
-    key: K,
+    key: NotedKey<K>,
     thread: usize,
 }
 
 // SAFETY: through a shared reference a key is only moved in, by one thread, as with `OnceLock`.
-unsafe impl<K: Send> Sync for SoloLoad<K> {}
+unsafe impl<K: Send + Sync> Sync for SoloLoad<K> {}
 
 impl<K> SoloLoad<K> {
     pub(crate) fn new() -> Self {
         Self { id: AtomicUsize::new(VACANT), note: UnsafeCell::new(None) }
     }
 
-    /// Notes this thread's load of `key`, and returns whether there was room. Keys are `Copy`, so
-    /// that none is dropped under the lock.
+    /// Notes this thread's load of `key`, and returns whether there was room.
     #[inline]
-    pub(crate) fn begin(&self, id: usize, hash: u64, key: K) -> bool
-    where
-        K: Copy,
-    {
+    pub(crate) fn begin(&self, id: usize, hash: u64, key: impl FnOnce() -> NotedKey<K>) -> bool {
         let is_ours =
             id != VACANT && self.id.compare_exchange(VACANT, id, Relaxed, Relaxed).is_ok();
         if is_ours {
-            let note = Some(Note { hash, key, thread: crate::sync::this_thread() });
+            let note = Some(Note { hash, key: key(), thread: crate::sync::this_thread() });
             // SAFETY: only one caller wins the exchange, and all else needs `&mut self`.
             self.note.get_mut().with(|place| unsafe { place.write(note) });
         }
@@ -76,7 +80,7 @@ impl<K> SoloLoad<K> {
         is_wanted: impl FnOnce(u64, &K) -> bool,
         listed: &mut SideMap<Load<K, V>>,
     ) {
-        if let Some((id, note)) = self.take_if(|note| is_wanted(note.hash, &note.key)) {
+        if let Some((id, note)) = self.take_if(|note| is_wanted(note.hash, note.key())) {
             note.list(id, listed);
         }
     }
@@ -88,10 +92,21 @@ impl<K> SoloLoad<K> {
 }
 
 impl<K> Note<K> {
+    #[inline]
+    fn key(&self) -> &K {
+        match &self.key {
+            NotedKey::Copied(key) => key,
+            NotedKey::Shared(key) => key,
+        }
+    }
+
     #[cold]
     fn list<V>(self, id: usize, listed: &mut SideMap<Load<K, V>>) {
         let flight = Arc::new(Flight::of_solo_load(id, self.thread));
-        let load = Load { key: Arc::new(self.key), flight, is_awaited: false };
-        listed.0.insert(SideKey::new(self.hash, id), load);
+        let key = match self.key {
+            NotedKey::Copied(key) => Arc::new(key),
+            NotedKey::Shared(key) => key,
+        };
+        listed.0.insert(SideKey::new(self.hash, id), Load { key, flight, is_awaited: false });
     }
 }

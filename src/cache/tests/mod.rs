@@ -35,6 +35,8 @@ enum Operation {
     /// Puts a value of these bytes if the key is absent or its serial is even, and else removes it.
     Compute(u16, u64),
     Load(u16, u64, Meddling),
+    /// Its load is listed from the start, where the other's is solo.
+    LoadAsync(u16, u64, Meddling),
     Remove(u16),
     RemoveIfEven(u16),
     RetainUnlessMultipleOf(u16),
@@ -67,7 +69,8 @@ fn operations() -> impl Strategy<Value = Vec<Operation>> {
         10 => (key(), bytes()).prop_map(|(key, bytes)| Operation::InsertIfAbsent(key, bytes)),
         10 => (key(), bytes()).prop_map(|(key, bytes)| Operation::Replace(key, bytes)),
         10 => (key(), bytes()).prop_map(|(key, bytes)| Operation::Compute(key, bytes)),
-        20 => (key(), bytes(), meddling).prop_map(|(k, b, m)| Operation::Load(k, b, m)),
+        15 => (key(), bytes(), meddling.clone()).prop_map(|(k, b, m)| Operation::Load(k, b, m)),
+        15 => (key(), bytes(), meddling).prop_map(|(k, b, m)| Operation::LoadAsync(k, b, m)),
         10 => key().prop_map(Operation::Remove),
         10 => key().prop_map(Operation::RemoveIfEven),
         1 => (1..9u16).prop_map(Operation::RetainUnlessMultipleOf),

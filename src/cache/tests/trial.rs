@@ -9,6 +9,7 @@ use std::time::Duration;
 
 use super::reference::Reference;
 use super::{Meddling, Operation};
+use crate::sync::block_on;
 use crate::{
     Admission, Cache, InsertOptions, ManualClock, Pinned, Policy, Priority, RemovalCause, Update,
     Weigh,
@@ -165,7 +166,8 @@ impl Trial {
                 };
                 assert_eq!(serial(after), self.model.peek(key));
             }
-            Operation::Load(key, bytes, meddling) => self.load(key, bytes, meddling),
+            Operation::Load(key, bytes, meddling) => self.load(key, bytes, meddling, false),
+            Operation::LoadAsync(key, bytes, meddling) => self.load(key, bytes, meddling, true),
             Operation::Remove(key) => {
                 assert_eq!(serial(cache.remove(&key)), self.model.remove(key).map(|e| e.serial));
             }
@@ -229,9 +231,9 @@ impl Trial {
         }
     }
 
-    fn load(&mut self, key: u16, bytes: u64, meddling: Meddling) {
+    fn load(&mut self, key: u16, bytes: u64, meddling: Meddling, is_async: bool) {
         let (cache, value, mut loaded) = (self.cache.clone(), self.value(bytes), false);
-        let result = cache.try_get_or_insert_with(key, || {
+        let mut loader = || {
             assert_eq!(self.looked_up(key), None);
             loaded = true;
             match meddling {
@@ -242,7 +244,11 @@ impl Trial {
                 Meddling::Clears => self.apply(Operation::Clear),
             }
             Ok(value.clone())
-        });
+        };
+        let result = match is_async {
+            true => block_on(cache.try_get_or_insert_async(key, async { loader() })),
+            false => cache.try_get_or_insert_with(key, loader),
+        };
         let expected = match meddling {
             _ if !loaded => self.looked_up(key),
             Meddling::Fails => None,
