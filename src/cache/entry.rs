@@ -14,7 +14,6 @@ use super::load::failure::{Absence, Failure, Private};
 use super::load::turn;
 use super::load::turn::Fetched;
 use super::shard::hasher::DefaultHashBuilder;
-use super::shard::waits::Caller;
 
 /// A key that is about to be looked up, and loaded if it is missing. Made by [`Cache::entry`](crate::Cache::entry) and
 /// [`Cache::entry_by_ref`](crate::Cache::entry_by_ref).
@@ -118,7 +117,7 @@ impl<K: Hash + Eq, V: Clone, S: BuildHasher, Q: Hash + Equivalent<K> + ?Sized>
             Ok(hit) => return Ok(hit),
             Err(key) => key,
         };
-        turn::load(core, key, Caller::Task, loader, interpret).await
+        turn::load(core, key, loader, interpret).await
     }
 
     /// A hit, or else the key to load.

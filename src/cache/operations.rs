@@ -424,8 +424,7 @@ impl<K: Hash + Eq, V: Clone, S: BuildHasher> Cache<K, V, S> {
             return value;
         }
         let Ok(fetched) =
-            turn::load(&self.core, key, Caller::Task, pin!(load), Ok::<V, Private<Infallible>>)
-                .await;
+            turn::load(&self.core, key, pin!(load), Ok::<V, Private<Infallible>>).await;
         fetched.value
     }
 
@@ -442,8 +441,7 @@ impl<K: Hash + Eq, V: Clone, S: BuildHasher> Cache<K, V, S> {
             return Ok(value);
         }
         let fetched =
-            turn::load(&self.core, key, Caller::Task, pin!(load), |result| result.map_err(Private))
-                .await;
+            turn::load(&self.core, key, pin!(load), |result| result.map_err(Private)).await;
         fetched.map(|fetched| fetched.value).map_err(|error| error.0)
     }
 

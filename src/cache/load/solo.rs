@@ -36,21 +36,6 @@ fn new_id() -> NonZero<usize> {
     NonZero::<usize>::MIN | number << 1
 }
 
-/// Leaves the note of load `id` in `shard`, which the caller is reading and which lacks the key.
-/// It returns false if the key may be loading, or there is no room for the note.
-#[inline(always)]
-fn leave_note<K, V>(
-    shard: &Shard<K, V>,
-    (id, hash): (usize, u64),
-    key: impl FnOnce() -> NotedKey<K>,
-) -> bool {
-    // From under another of this cache's locks, taking the note back would panic, and then again
-    // while unwinding.
-    !Section::is_entered_twice()
-        && shard.loads.find(hash, |_| true).is_none()
-        && shard.solo_load.begin(id, hash, key)
-}
-
 /// A note that has been left in a shard, and must become a [`SoloTicket`]. It is one word, so that a
 /// lookup can return it in a register.
 pub(crate) struct SoloClaim(NonZero<usize>);
@@ -60,8 +45,34 @@ impl SoloClaim {
     #[inline]
     pub(crate) fn make<K: Copy, V>(shard: &Shard<K, V>, hash: u64, key: K) -> Option<Self> {
         shard.families.prefetch_head(&key);
+        Self::leave_note(shard, hash, || NotedKey::Copied(key))
+    }
+
+    /// For a key that may be in the cache by now.
+    #[inline(never)]
+    fn make_if_absent<K: Eq, V, S>(core: &Core<K, V, S>, hash: u64, key: &Arc<K>) -> Option<Self> {
+        core.shards.read(core.shard_of(hash), Tally::Uncounted, move |shard| {
+            // The trips to memory then overlap the load.
+            shard.prepare(hash);
+            shard.locate(hash, &**key).is_none().then_some(())?;
+            Self::leave_note(shard, hash, || NotedKey::Shared(Arc::clone(key)))
+        })
+    }
+
+    /// `None` if the key may be loading, or there is no room for the note.
+    #[inline(always)]
+    fn leave_note<K, V>(
+        shard: &Shard<K, V>,
+        hash: u64,
+        key: impl FnOnce() -> NotedKey<K>,
+    ) -> Option<Self> {
         let id = new_id();
-        leave_note(shard, (id.get(), hash), || NotedKey::Copied(key)).then_some(Self(id))
+        // From under another of this cache's locks, taking the note back would panic, and then again
+        // while unwinding.
+        (!Section::is_entered_twice()
+            && shard.loads.find(hash, |_| true).is_none()
+            && shard.solo_load.begin(id.get(), hash, key))
+        .then_some(Self(id))
     }
 }
 
@@ -72,7 +83,12 @@ pub(crate) struct SoloTicket<'a, K, V, S, H = K> {
     key: H,
 }
 
-impl<K, V, S, H> SoloTicket<'_, K, V, S, H> {
+impl<'a, K, V, S, H> SoloTicket<'a, K, V, S, H> {
+    #[inline(always)]
+    pub(crate) fn new(core: &'a Core<K, V, S>, (hash, key): (u64, H), claim: SoloClaim) -> Self {
+        Self { duty: Duty { core, hash, id: claim.0.get() }, key }
+    }
+
     #[inline(always)]
     pub(crate) fn run<R>(&self, loader: impl FnOnce() -> R) -> R {
         waits::within_solo(self.duty.id, loader)
@@ -80,11 +96,6 @@ impl<K, V, S, H> SoloTicket<'_, K, V, S, H> {
 }
 
 impl<'a, K: Hash + Eq + Copy, V: Clone, S: BuildHasher> SoloTicket<'a, K, V, S> {
-    #[inline(always)]
-    pub(crate) fn new(core: &'a Core<K, V, S>, (hash, key): (u64, K), claim: SoloClaim) -> Self {
-        Self { duty: Duty { core, hash, id: claim.0.get() }, key }
-    }
-
     /// As [`Ticket::fulfil_pinned`].
     #[inline(always)]
     pub(crate) fn fulfil_pinned(
@@ -115,24 +126,17 @@ impl<'a, K: Hash + Eq + Copy, V: Clone, S: BuildHasher> SoloTicket<'a, K, V, S> 
 
 impl<'a, K: Hash + Eq, V: Clone, S: BuildHasher> SoloTicket<'a, K, V, S, Arc<K>> {
     /// Claims the load of `key` if it is absent and that is easy, and otherwise hands it back.
-    #[inline]
+    #[inline(always)]
     pub(super) fn claim(core: &'a Core<K, V, S>, key: K) -> Result<Self, K> {
-        let (hash, id, key) = (core.hash(&key), new_id().get(), Arc::new(key));
-        let duty = core.shards.read(core.shard_of(hash), Tally::Uncounted, |shard| {
-            // The trips to memory then overlap the load.
-            shard.prepare(hash);
-            (shard.locate(hash, &*key).is_none()
-                && leave_note(shard, (id, hash), || NotedKey::Shared(Arc::clone(&key))))
-            .then(|| Duty { core, hash, id })
-        });
-        match duty {
-            Some(duty) => Ok(Self { duty, key }),
+        let (hash, key) = (core.hash(&key), Arc::new(key));
+        match SoloClaim::make_if_absent(core, hash, &key) {
+            Some(claim) => Ok(Self::new(core, (hash, key), claim)),
             None => Err(Arc::into_inner(key).expect("only a note shares the key")),
         }
     }
 
     /// As [`Ticket::fulfil`].
-    #[inline]
+    #[inline(never)]
     pub(super) fn fulfil(self, value: &mut V) {
         let (core, hash) = (self.duty.core, self.duty.hash);
         let terms = write::place_loaded(core, (hash, &*self.key), value, InsertOptions::new());
@@ -153,6 +157,7 @@ impl<'a, K: Hash + Eq, V: Clone, S: BuildHasher> SoloTicket<'a, K, V, S, Arc<K>>
     }
 
     /// As [`Ticket::fail`]. A solo load is never a refresh, so there is no old value.
+    #[inline(never)]
     pub(super) fn fail(self, failure: &impl Failure) {
         let shard = self.duty.lock();
         if let Err(Some(ticket)) = self.duty.take_note(shard) {

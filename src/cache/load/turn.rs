@@ -1,7 +1,7 @@
 //! What follows a miss, for every form of loading.
 
 use std::hash::{BuildHasher, Hash};
-use std::pin::{Pin, pin};
+use std::pin::Pin;
 use std::sync::Arc;
 
 use equivalent::Equivalent;
@@ -14,7 +14,7 @@ use crate::cache::engine::core::Core;
 use crate::cache::engine::lookup;
 use crate::cache::engine::write::InsertOptions;
 use crate::cache::shard::flight::{Flight, Outcome};
-use crate::cache::shard::waits::Caller;
+use crate::cache::shard::waits::{self, Caller};
 use crate::sync::block_on;
 
 /// A value from an [`Entry`](crate::Entry), and how it was got.
@@ -99,28 +99,20 @@ pub(crate) async fn await_flight<K: Hash + Eq, V: Clone, S: BuildHasher, E: Fail
 pub(crate) async fn load<K: Hash + Eq, V: Clone, S: BuildHasher, F: Future, E: Failure>(
     core: &Core<K, V, S>,
     key: K,
-    caller: Caller,
     loader: Pin<&mut F>,
     interpret: fn(F::Output) -> Result<V, E>,
 ) -> Result<Fetched<V>, E> {
-    let ticket = match await_turn_as(core, key, caller).await {
+    let ticket = match await_turn_as(core, key, Caller::Task).await {
         Turn::Done(result) => return result,
         Turn::Mine(ticket) => ticket,
     };
     let output = ticket.run(loader).await;
-    match interpret(output) {
-        Ok(mut value) => {
-            ticket.fulfil(&mut value, InsertOptions::new());
-            Ok(Fetched { value, is_hit: false })
-        }
-        Err(failure) => {
-            ticket.fail(&failure).map(|value| Fetched { value, is_hit: true }).ok_or(failure)
-        }
-    }
+    conclude(ticket, interpret(output))
 }
 
 /// [`load`] for a caller that blocks its thread. Few of those can be loading in one shard at a time,
 /// so it first tries a solo load.
+// Loaders may recurse deeply, so the steps before and after them have stack frames of their own.
 #[inline(never)]
 pub(crate) fn load_blocking<K: Hash + Eq, V: Clone, S: BuildHasher, T, E: Failure>(
     core: &Core<K, V, S>,
@@ -128,20 +120,48 @@ pub(crate) fn load_blocking<K: Hash + Eq, V: Clone, S: BuildHasher, T, E: Failur
     loader: impl FnOnce() -> T,
     interpret: fn(T) -> Result<V, E>,
 ) -> Result<Fetched<V>, E> {
-    let ticket = match SoloTicket::claim(core, key) {
-        Ok(ticket) => ticket,
-        Err(key) => {
-            return block_on(load(core, key, Caller::Thread, pin!(async { loader() }), interpret));
-        }
-    };
-    match interpret(ticket.run(loader)) {
+    match SoloTicket::claim(core, key) {
+        Ok(ticket) => match interpret(ticket.run(loader)) {
+            Ok(mut value) => {
+                ticket.fulfil(&mut value);
+                Ok(Fetched { value, is_hit: false })
+            }
+            Err(failure) => {
+                ticket.fail(&failure);
+                Err(failure)
+            }
+        },
+        Err(key) => match block_until_turn(core, key) {
+            Turn::Done(result) => result,
+            Turn::Mine(ticket) => {
+                let output = waits::within([ticket.enter()].into_iter(), loader);
+                conclude(ticket, interpret(output))
+            }
+        },
+    }
+}
+
+#[inline(never)]
+fn block_until_turn<K: Hash + Eq, V: Clone, S: BuildHasher, E: Failure>(
+    core: &Core<K, V, S>,
+    key: K,
+) -> Turn<'_, K, V, S, E> {
+    block_on(await_turn_as(core, key, Caller::Thread))
+}
+
+/// Ends a load with its loader's result, and returns what its caller gets.
+#[inline(never)]
+fn conclude<K: Hash + Eq, V: Clone, S: BuildHasher, E: Failure>(
+    ticket: Ticket<'_, K, V, S>,
+    result: Result<V, E>,
+) -> Result<Fetched<V>, E> {
+    match result {
         Ok(mut value) => {
-            ticket.fulfil(&mut value);
+            ticket.fulfil(&mut value, InsertOptions::new());
             Ok(Fetched { value, is_hit: false })
         }
         Err(failure) => {
-            ticket.fail(&failure);
-            Err(failure)
+            ticket.fail(&failure).map(|value| Fetched { value, is_hit: true }).ok_or(failure)
         }
     }
 }
