@@ -181,7 +181,8 @@ impl<K, V, S, W> CacheBuilder<K, V, S, W> {
     }
 
     /// How long an entry lives after it was last written or looked up, within its time to live.
-    /// With this set, every hit writes its entry's deadline.
+    /// With this set, every hit reads the precise time and writes its entry's deadline, which makes
+    /// it several times slower.
     pub fn time_to_idle(mut self, idle: Duration) -> Self {
         self.options.spans.time_to_idle = Some(idle);
         self
@@ -224,8 +225,12 @@ impl<K, V, S, W> CacheBuilder<K, V, S, W> {
     }
 
     /// The clock by which entries expire, and by which the miss-ratio curve forgets old requests.
+    ///
+    /// The default is the system's monotonic clock. On Linux, lookups use its much faster coarse form
+    /// until a second before a deadline. So an entry can be found late only if the kernel's timer has
+    /// stalled for over a second.
     pub fn clock(mut self, clock: impl Clock) -> Self {
-        self.options.clock = SharedClock::new(clock);
+        self.options.clock = Some(SharedClock::new(clock));
         self
     }
 

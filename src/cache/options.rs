@@ -40,7 +40,7 @@ pub(crate) struct Options {
     pub(crate) has_lifetimes: bool,
     /// Entries are not weighed, so a bound in bytes would mean nothing.
     pub(crate) is_unweighed: bool,
-    pub(crate) clock: SharedClock,
+    pub(crate) clock: Option<SharedClock>,
     /// The probability and the seed.
     pub(crate) injection: (f64, u64),
 }
@@ -65,7 +65,7 @@ impl Default for Options {
             spans: Spans::default(),
             has_lifetimes: false,
             is_unweighed: false,
-            clock: SharedClock::default(),
+            clock: None,
             injection: (0.0, 0),
         }
     }

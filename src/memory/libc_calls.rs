@@ -57,3 +57,31 @@ pub(super) fn disable_huge_pages() {
         libc::prctl(libc::PR_SET_THP_DISABLE, on, unused, unused, unused);
     }
 }
+
+/// Which form of the monotonic clock to read.
+#[derive(Clone, Copy)]
+pub(super) enum Precision {
+    Exact,
+    Coarse,
+}
+
+#[cfg(target_os = "linux")]
+#[inline]
+pub(super) fn monotonic_nanos(precision: Precision) -> Option<u64> {
+    let clock = match precision {
+        Precision::Exact => libc::CLOCK_MONOTONIC,
+        Precision::Coarse => libc::CLOCK_MONOTONIC_COARSE,
+    };
+    // SAFETY: zeroes are a valid `timespec`, and the call writes only that structure.
+    let time = unsafe {
+        let mut time: libc::timespec = std::mem::zeroed();
+        (libc::clock_gettime(clock, &mut time) == 0).then_some(time)?
+    };
+    // The kernel keeps this time in 63 bits of nanoseconds.
+    Some(time.tv_sec as u64 * 1_000_000_000 + time.tv_nsec as u64)
+}
+
+#[cfg(not(target_os = "linux"))]
+pub(super) fn monotonic_nanos(_: Precision) -> Option<u64> {
+    None
+}

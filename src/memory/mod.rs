@@ -1,6 +1,6 @@
 //! What jemalloc, the kernel and cgroups say about memory, and how to give some back.
 //!
-//! All code that depends on the operating system is here.
+//! All code that depends on the operating system is here, including that which reads its clocks.
 
 pub(crate) mod files;
 pub(crate) mod fork;
@@ -9,6 +9,7 @@ mod kernel;
 mod libc_calls;
 mod limit;
 pub(crate) mod mapping;
+mod monotonic;
 mod prefetch;
 mod reading;
 mod system;
@@ -20,6 +21,7 @@ pub(crate) use libc_calls::{free_and_return, physical_memory};
 pub(crate) use limit::ConfiguredLimit;
 #[cfg(feature = "serde")]
 pub(crate) use limit::parse_size;
+pub(crate) use monotonic::MonotonicClock;
 pub(crate) use prefetch::{
     LINE, glimpse, prefetch, prefetch_block, prefetch_block_to_write, prefetch_to_write, preload,
 };

@@ -1,6 +1,6 @@
-//! Expiry, on a supplied clock.
+//! Expiry, on a supplied clock and on the real one.
 
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use bellows_cache::{Admission, Cache, CacheBuilder, ManualClock};
 
@@ -93,4 +93,23 @@ fn a_cache_without_deadlines_pays_no_bytes_for_them() {
     };
     assert_eq!(usage(Cache::builder().time_to_live(Duration::MAX)), usage(Cache::builder()));
     assert!(usage(Cache::builder().time_to_live(3600 * SECOND)) > usage(Cache::builder()) + 8000);
+}
+
+/// The coarse clock lags by some milliseconds. No assertion depends on how fast this runs.
+#[test]
+fn on_the_real_clock_an_entry_lives_until_its_deadline_and_no_longer() {
+    let (cache, milli) = (Cache::new(9), Duration::from_millis(1));
+    for lifetime in [3, 7, 11, 23, 47, 1100].map(|millis| millis * milli) {
+        let earliest = Instant::now() + lifetime;
+        cache.insert_with_ttl(1, 1, lifetime);
+        let latest = Instant::now() + lifetime;
+        while let (asked, Some(_)) = (Instant::now(), cache.get(&1)) {
+            assert!(asked < latest, "it was found {:?} after its deadline", asked - latest);
+            if latest - asked > 50 * milli {
+                std::thread::sleep(milli);
+            }
+        }
+        assert!(Instant::now() >= earliest);
+    }
+    assert_eq!(cache.stats().evictions.expired, 6);
 }

@@ -11,6 +11,7 @@ use super::core::Core;
 use super::departures::Departures;
 use super::locked_shard::LockedShard;
 use super::pinning;
+use super::time::CacheClock;
 use crate::cache::shard::stats::RemovalCause;
 use crate::cache::shard::timers::{Lease, NEVER, Time};
 use crate::clock::{SharedClock, nanos};
@@ -26,7 +27,7 @@ const LOOKUPS_PER_SEARCH: u8 = 61;
 const MOST_SHARDS_PER_SEARCH: usize = 8;
 
 per_thread! {
-    static LOOKUPS: Cell<u8> = Cell::new(0);
+    static LOOKUPS_UNTIL_SEARCH: Cell<u8> = Cell::new(0);
 }
 
 /// How long entries last, unless they say otherwise.
@@ -40,7 +41,7 @@ pub(crate) struct Spans {
 pub(crate) type Lifetime<K, V> = Box<dyn Fn(&K, &V) -> Option<Duration> + Send + Sync>;
 
 pub(crate) struct Expiry {
-    clock: SharedClock,
+    clock: CacheClock,
     spans: Spans,
     is_governed: bool,
     /// Set with the first deadline, unless a governor reclaims what expires. It is only a hint.
@@ -52,11 +53,16 @@ pub(crate) struct Expiry {
 }
 
 impl Expiry {
-    pub(crate) fn new(clock: SharedClock, spans: Spans, is_governed: bool, shards: usize) -> Self {
+    pub(crate) fn new(
+        clock: Option<SharedClock>,
+        spans: Spans,
+        is_governed: bool,
+        shards: usize,
+    ) -> Self {
         let earliest_by_shard = (0..shards).map(|_| AtomicU64::new(NEVER)).collect();
         let earliest = CachePadded::new(AtomicU64::new(NEVER));
         Self {
-            clock,
+            clock: CacheClock::new(clock),
             spans,
             is_governed,
             is_left_to_readers: false.into(),
@@ -66,12 +72,18 @@ impl Expiry {
     }
 
     pub(crate) fn now(&self) -> Time {
-        nanos(self.clock.now()).min(NEVER - 1)
+        self.clock.now()
     }
 
     #[inline]
     pub(crate) fn is_alive(&self, deadline: Time) -> bool {
-        deadline == NEVER || self.now() < deadline
+        self.is_far_off(deadline) || self.now() < deadline
+    }
+
+    /// A quick test that implies [`is_alive`](Self::is_alive).
+    #[inline]
+    pub(crate) fn is_far_off(&self, deadline: Time) -> bool {
+        self.clock.is_far_from(deadline)
     }
 
     /// The lease of an entry inserted now, or `None` if it would be over at once. The clock is read
@@ -127,7 +139,14 @@ impl Expiry {
     /// Whether anything may have expired. It reads no clock if nothing has a deadline.
     #[inline]
     pub(crate) fn is_due(&self) -> bool {
-        !self.is_alive(self.earliest.load(SeqCst))
+        self.is_due_with(NEVER)
+    }
+
+    /// [`is_due`](Self::is_due) that also counts a shard's own `earliest` deadline, which the bound
+    /// for all shards leaves out for a moment during a search.
+    #[inline]
+    pub(crate) fn is_due_with(&self, earliest: Time) -> bool {
+        !self.is_alive(self.earliest.load(SeqCst).min(earliest))
     }
 
     /// The shards that may hold expired entries.
@@ -163,25 +182,34 @@ pub(crate) fn remove_expired<K: Hash, V, S: BuildHasher>(
 }
 
 /// Reclaims some of what has expired, without waiting for any shard. A miss tidies its own.
-#[inline(never)]
+#[inline(always)]
 pub(crate) fn reclaim_after_lookup<K: Hash, V, S: BuildHasher>(
     core: &Core<K, V, S>,
     index: usize,
     is_hit: bool,
 ) {
-    let count = LOOKUPS.with(|count| count.replace((count.get() + 1) % LOOKUPS_PER_SEARCH));
+    let left = LOOKUPS_UNTIL_SEARCH
+        .with(|left| left.replace(left.get().checked_sub(1).unwrap_or(LOOKUPS_PER_SEARCH - 1)));
+    if !is_hit || left == 0 {
+        reclaim(core, index, left == 0);
+    }
+}
+
+/// Tidies shard `index`, or if it `may_search`, any that are due.
+#[inline(never)]
+fn reclaim<K: Hash, V, S: BuildHasher>(core: &Core<K, V, S>, index: usize, may_search: bool) {
     // Under another lock, no value may be dropped.
-    if (is_hit && count > 0) || Section::is_entered() {
+    if Section::is_entered() {
         return;
     }
-    let reclaim = |index| {
+    let tidy = |index| {
         let mut gone = core.departures();
         LockedShard::try_new(core, index).map(|mut shard| expire(&mut shard, BATCH, &mut gone));
     };
-    if count == 0 && core.expiry.is_due() {
-        core.expiry.due_shards().into_iter().take(MOST_SHARDS_PER_SEARCH).for_each(reclaim);
+    if may_search && core.expiry.is_due() {
+        core.expiry.due_shards().into_iter().take(MOST_SHARDS_PER_SEARCH).for_each(tidy);
     } else if !core.expiry.is_alive(core.expiry.earliest_by_shard[index].load(SeqCst)) {
-        reclaim(index);
+        tidy(index);
     }
 }
 
@@ -192,7 +220,7 @@ pub(crate) fn expire<K: Hash, V, S: BuildHasher>(
     most: usize,
     gone: &mut Departures<'_, K, V>,
 ) -> usize {
-    if shard.storage.entries.timers.earliest() == NEVER {
+    if shard.core.expiry.is_far_off(shard.storage.entries.timers.earliest()) {
         return 0;
     }
     let now = shard.now();

@@ -15,7 +15,6 @@ use crate::cache::shard::stats::RemovalCause;
 use crate::cache::shard::storage::Shard;
 use crate::cache::shard::striped_lock::{OutermostRead, Tally};
 use crate::cache::shard::table::{Found, Glance};
-use crate::cache::shard::timers::NEVER;
 use crate::policy::Slot;
 use crate::sim::{Event, EventKind};
 use crate::sync::Section;
@@ -32,7 +31,7 @@ where
     Q: Equivalent<K> + ?Sized,
 {
     let (place, deadline) = shard.storage.locate(hash, key)?;
-    if deadline != NEVER && deadline <= shard.now() {
+    if !shard.core.expiry.is_far_off(deadline) && deadline <= shard.now() {
         write::discard(shard, place, hash, RemovalCause::Expired, gone);
         return None;
     }
@@ -341,7 +340,15 @@ fn hit_in<'a, K: Hash + Eq, V, S: BuildHasher>(
     slot: Slot,
 ) -> Option<&'a V> {
     let found = shard.table().found_in(slot);
-    count_use(&found, || renew(core, shard, slot)).then_some(&found.entry.1)
+    let is_alive = count_use(
+        &found,
+        #[inline(always)]
+        || match core.metering.idles {
+            true => renew(core, shard, slot),
+            false => core.expiry.is_alive(shard.entries.timers.deadline(slot)),
+        },
+    );
+    is_alive.then_some(&found.entry.1)
 }
 
 /// Notes a hit in the entry's mark. It returns false instead if the entry has a deadline and
@@ -378,14 +385,14 @@ where
 }
 
 /// Whether the entry is still alive. If so, it is no longer idle.
-#[inline]
+#[inline(never)]
 fn renew<K: Hash + Eq, V, S: BuildHasher>(
     core: &Core<K, V, S>,
     shard: &Shard<K, V>,
     slot: Slot,
 ) -> bool {
     let (timers, now) = (&shard.entries.timers, core.expiry.now());
-    let alive = now < timers.lease(slot).deadline;
+    let alive = now < timers.deadline(slot);
     if let Some(until) = core.expiry.after_use(now).filter(|_| alive) {
         timers.extend(slot, until);
     }

@@ -19,4 +19,5 @@ pub(super) mod placement;
 pub(super) mod resize;
 pub(super) mod strays;
 pub(super) mod swap;
+mod time;
 pub(super) mod write;

@@ -2,8 +2,8 @@
 //! if it has one, and otherwise a victim in a full cache.
 //!
 //! The shard's cost changes only by the difference between the two, which is often nothing. Every
-//! other case is left to [`store`](super::write::store), which would do the same for these, except
-//! that it may resize the table on the way.
+//! other case is left to [`store`](super::write::store), as is any insert while an expired entry
+//! could leave first. It would do the same for these, except that it may resize the table on the way.
 
 use std::hash::{BuildHasher, Hash};
 use std::sync::atomic::Ordering::Relaxed;
@@ -34,7 +34,13 @@ pub(crate) fn swap_in<K: Hash + Eq, V, S: BuildHasher>(
     incoming: &mut Incoming<K, V>,
 ) -> Option<RemovalCause> {
     let (hash, terms) = (incoming.hash, incoming.terms.filter(|terms| !terms.is_record)?);
-    (is_plain(core, shard, terms) && !may_be_loading(shard, hash)).then_some(())?;
+    let earliest = || shard.entries.timers.earliest();
+    let is_usual = is_plain(core, shard, terms)
+        && match shard.layout().timed {
+            true => !incoming.keeps_deadline && !core.expiry.is_due_with(earliest()),
+            false => is_untimed(core, terms),
+        };
+    (is_usual && !may_be_loading(shard, hash)).then_some(())?;
     let must_evict = must_evict_own(core, shard, terms);
     if must_evict {
         shard.prepare(hash);
@@ -48,6 +54,7 @@ pub(crate) fn swap_in<K: Hash + Eq, V, S: BuildHasher>(
     if let Some((slot, _)) = present {
         keeps_place(core, shard, slot, terms).then_some(())?;
         let is_resized = pay_difference(core, shard, slot, terms.charge)?;
+        publish_deadline(core, shard, hash, &terms.lease);
         incoming.entry = Some(shard.overwrite(slot, incoming.entry.take()?, terms));
         if is_resized {
             publish(core, shard, hash);
@@ -64,6 +71,7 @@ pub(crate) fn swap_in<K: Hash + Eq, V, S: BuildHasher>(
     core.hooks.scales.expect(value);
     let old_hash = core.hash(key);
     let is_resized = pay_difference(core, shard, slot, terms.charge)?;
+    publish_deadline(core, shard, hash, &terms.lease);
     let victim = shard.swap((slot, old_hash), (hash, incoming.entry.take()?), terms);
     incoming.entry = Some(victim);
     if is_resized {
@@ -95,6 +103,14 @@ fn pay_difference<K, V, S>(
 fn publish<K, V, S>(core: &Core<K, V, S>, shard: &Shard<K, V>, hash: u64) {
     core.publish_size(core.shard_of(hash), shard.cost());
     core.publish_probation(core.shard_of(hash), shard);
+}
+
+/// Tells the other shards of a deadline that is about to become this one's earliest.
+#[inline(always)]
+fn publish_deadline<K, V, S>(core: &Core<K, V, S>, shard: &Shard<K, V>, hash: u64, lease: &Lease) {
+    if shard.layout().timed && lease.deadline < shard.entries.timers.earliest() {
+        core.expiry.publish(core.shard_of(hash), lease.deadline);
+    }
 }
 
 /// Whether an entry of `terms` can take over `slot` with no change to the policy's order.
@@ -129,8 +145,8 @@ pub(crate) fn spare_record<K: Hash + Eq, V, S: BuildHasher>(
     shard: &mut Shard<K, V>,
     terms: Terms,
 ) -> Option<Slot> {
-    (terms.is_record && is_plain(core, shard, terms) && must_evict_own(core, shard, terms))
-        .then_some(())?;
+    let is_usual = terms.is_record && is_plain(core, shard, terms) && !shard.layout().timed;
+    (is_usual && is_untimed(core, terms) && must_evict_own(core, shard, terms)).then_some(())?;
     let slot = victim(core, shard).filter(|&slot| shard.entries.charge(slot) == terms.charge)?;
     shard.table().anchor(slot).filter(|anchor| !anchor.is_held()).map(|_| slot)
 }
@@ -189,7 +205,13 @@ fn next_victim<K, V, S>(core: &Core<K, V, S>, shard: &mut Shard<K, V>) -> Option
     victim
 }
 
-/// Whether no deadline, parked entry, priority or pool has any part in it.
+/// Whether the entry has no deadline, and none has passed in another shard.
+#[inline(always)]
+fn is_untimed<K, V, S>(core: &Core<K, V, S>, terms: Terms) -> bool {
+    terms.lease == Lease::ENDLESS && !core.expiry.is_due()
+}
+
+/// Whether no parked entry, priority or pool has any part in it.
 #[inline(always)]
 fn is_plain<K: Hash + Eq, V, S: BuildHasher>(
     core: &Core<K, V, S>,
@@ -197,14 +219,11 @@ fn is_plain<K: Hash + Eq, V, S: BuildHasher>(
     terms: Terms,
 ) -> bool {
     core.allows_swaps
-        && terms.lease == Lease::ENDLESS
         && terms.priority != Priority::High
         && !terms.is_stray
-        && !shard.layout().timed
         && shard.layout().has_records == terms.is_record
         && shard.pins.0.is_empty()
         && shard.evictor.high_pool_weight() == 0
-        && !core.expiry.is_due()
 }
 
 /// Whether the cache is just full, and this shard has its share of the entries.

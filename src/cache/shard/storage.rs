@@ -13,7 +13,7 @@ use super::signpost::Addresses;
 use super::solo::SoloLoad;
 use super::stats::{Counters, RemovalCause};
 use super::table::{Table, in_both_halves};
-use super::timers::{Lease, Timers};
+use super::timers::{Lease, NEVER, Timers};
 use crate::memory::{prefetch, prefetch_block_to_write};
 use crate::policy::{Disposal, Evictor, Mark, Priority, Slot, Slots, Tuning};
 use crate::sim::{Event, EventKind};
@@ -255,7 +255,7 @@ impl<K, V> Shard<K, V> {
     }
 
     /// Evicts the entry in `victim`, whose hash is `old_hash`, and adds another. The layout must
-    /// suit it and have no deadlines and no records, and entries must not be boxed.
+    /// suit it and have no records, and entries must not be boxed.
     #[inline(always)]
     pub(crate) fn swap(
         &mut self,
@@ -266,11 +266,15 @@ impl<K, V> Shard<K, V> {
         self.begin_swap(victim, old_hash, terms);
         let (slot, old) = self.entries.table.swap((victim, old_hash), (hash, entry));
         self.end_swap(slot, hash, terms);
+        if self.layout.timed {
+            self.entries.timers.set(victim, Lease::ENDLESS);
+            self.entries.set_lease(slot, terms.lease);
+        }
         old
     }
 
     /// [`swap`](Self::swap) that gives the victim's record to a new entry of the same charge. It must
-    /// not be held.
+    /// not be held, and the layout must have no deadlines.
     #[inline(always)]
     pub(crate) fn swap_record(
         &mut self,
@@ -359,13 +363,18 @@ impl<K, V> Shard<K, V> {
         old
     }
 
-    /// [`replace`](Self::replace) for an entry with no deadline, under a policy that notes a use in
-    /// the mark alone. It also counts the insert.
+    /// [`replace`](Self::replace) under a policy that notes a use in the mark alone. It also
+    /// counts the insert.
     #[inline(always)]
     pub(crate) fn overwrite(&mut self, slot: Slot, entry: (K, V), terms: Terms) -> (K, V) {
         let old_charge = self.recharge(slot, terms.charge);
+        let old = self.table().mark(slot);
+        let mut new = old.used().stray(terms.is_stray);
+        if self.layout.timed {
+            self.entries.timers.set(slot, terms.lease);
+            new = new.timed(terms.lease.deadline != NEVER);
+        }
         let table = &mut self.entries.table;
-        let (old, new) = (table.mark(slot), table.mark(slot).used().stray(terms.is_stray));
         // Other cores are reading the marks' line.
         if new != old {
             table.set_mark(slot, new);

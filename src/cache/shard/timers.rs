@@ -73,8 +73,13 @@ impl Timers {
     }
 
     #[inline]
+    pub(crate) fn deadline(&self, slot: Slot) -> Time {
+        self.deadlines.get(slot as usize).map_or(NEVER, |time| time.load(Relaxed))
+    }
+
+    #[inline]
     pub(crate) fn lease(&self, slot: Slot) -> Lease {
-        let deadline = self.deadlines.get(slot as usize).map_or(NEVER, |time| time.load(Relaxed));
+        let deadline = self.deadline(slot);
         let limit = self.limits.get(slot as usize).copied().unwrap_or(deadline);
         Lease { deadline, limit, stale: self.stale.get(slot as usize).copied().unwrap_or(NEVER) }
     }

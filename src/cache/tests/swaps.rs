@@ -2,20 +2,23 @@
 
 use std::hash::{BuildHasherDefault, DefaultHasher};
 use std::sync::{Arc, Mutex};
+use std::time::Duration;
 
 use rand::{Rng, SeedableRng, rngs::SmallRng};
 
 use crate::cache::engine::write;
-use crate::{Admission, Cache, InsertOptions, Policy, Priority, RemovalCause};
+use crate::{Admission, Cache, InsertOptions, ManualClock, Policy, Priority, RemovalCause};
+
+const SECOND: Duration = Duration::from_secs(1);
 
 type Value = Box<[u32]>;
 type Seeded = Cache<u32, Value, BuildHasherDefault<DefaultHasher>>;
 type Heard = Arc<Mutex<Vec<(u32, Value, RemovalCause)>>>;
 
-fn listening(policy: Policy, by_count: bool) -> (Seeded, Heard) {
+fn listening(policy: Policy, by_count: bool, clock: &ManualClock) -> (Seeded, Heard) {
     let heard = Heard::default();
     let log = Arc::clone(&heard);
-    let cache = Cache::<u32, Value>::builder().shard_bits(1).policy(policy);
+    let cache = Cache::<u32, Value>::builder().shard_bits(1).policy(policy).clock(clock.clone());
     let cache = if by_count { cache.max_entries(600) } else { cache.max_size(60_000) };
     let cache =
         cache.hasher(BuildHasherDefault::new()).eviction_listener(move |key, value, cause| {
@@ -39,12 +42,16 @@ fn an_insert_evicts_replaces_and_counts_as_the_general_path_does() {
     // that before it has settled, so the samples differ a little, and in time the leaders do.
     for (policy, by_count) in cases.filter(|&case| case != (Policy::Adaptive, false)) {
         let mut random = SmallRng::seed_from_u64(1);
-        let (quick, heard) = listening(policy, by_count);
-        let (general, expected) = listening(policy, by_count);
+        let clock = ManualClock::new();
+        let (quick, heard) = listening(policy, by_count, &clock);
+        let (general, expected) = listening(policy, by_count, &clock);
         let mut overwrites = 0;
         for serial in 0..40_000 {
+            clock.advance(SECOND);
             let key = random.random_range(0..50) * random.random_range(0..50);
             if random.random_ratio(1, 3) {
+                // Which lookups reclaim depends on a count that the two caches share.
+                assert_eq!(quick.remove_expired(), general.remove_expired());
                 assert_eq!(quick.get(&key), general.get(&key));
                 continue;
             }
@@ -54,6 +61,13 @@ fn an_insert_evicts_replaces_and_counts_as_the_general_path_does() {
             let priority =
                 if random.random_ratio(1, 10) { Priority::Bottom } else { Priority::Low };
             let options = InsertOptions::new().priority(priority);
+            // The first half have no deadlines, and later most entries are evicted before theirs.
+            let options = match random.random_range(0..10) {
+                _ if serial < 20_000 => options,
+                0 => options,
+                1 => options.keep_deadline(),
+                _ => options.time_to_live(random.random_range(1..10_000) * SECOND),
+            };
             let admission = quick.insert_with(key, value.clone(), options);
             assert_eq!(admission, store(&general, key, value, options));
             let [heard, expected] = [&heard, &expected].map(|log| log.lock().unwrap().split_off(0));
@@ -61,11 +75,12 @@ fn an_insert_evicts_replaces_and_counts_as_the_general_path_does() {
             let index = quick.core.shard_of(quick.core.hash(&key));
             assert_eq!(quick.core.size_hint(index), general.core.size_hint(index));
             assert_eq!(quick.usage(), general.usage());
+            assert_eq!(quick.remaining_lifetime(&key), general.remaining_lifetime(&key));
             overwrites +=
                 u32::from(quick.core.inspect(index, |shard| shard.counters.was_overwrite));
         }
         assert_eq!(quick.stats(), general.stats());
-        assert!(quick.stats().evictions.capacity > 1000);
+        assert!(quick.stats().evictions.capacity > 1000 && quick.stats().evictions.expired > 100);
         assert_eq!(overwrites > 5000, !policy.reorders_on_hit(), "{policy}: {overwrites}");
         quick.check_invariants();
     }
