@@ -64,3 +64,15 @@ fn a_lifetime_alone_bounds_a_cache_of_any_type() {
     assert!((99..400).contains(&cache.len()), "{}", cache.len());
     assert!(Cache::<u8, Opaque>::builder().max_size(1000).unweighed().build().is_err());
 }
+
+/// On the real clock, whose coarse form says that the deadline is far off when the update begins.
+#[test]
+fn an_update_keeps_a_deadline_that_passes_while_it_decides() {
+    let (cache, lifetime) = (Cache::new(9), SECOND.mul_f64(1.2));
+    cache.insert_with_ttl(1, 1, lifetime);
+    cache.compute(1, |old| {
+        std::thread::sleep(lifetime);
+        old.map_or(Update::Keep, |old| Update::PutKeepingDeadline(old + 1))
+    });
+    assert_eq!(cache.get(&1), None);
+}

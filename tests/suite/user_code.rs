@@ -261,3 +261,23 @@ fn a_value_that_blocks_while_it_is_moved_holds_up_no_other_insert() {
         assert_eq!(cache.len(), 2);
     });
 }
+
+#[test]
+fn a_loaded_key_that_panics_after_the_listener_has_does_not_abort_the_process() {
+    /// The cache keeps a clone, and drops the original once the load has been stored.
+    #[derive(Clone, Hash, PartialEq, Eq)]
+    struct Key(Box<u64>);
+    impl Drop for Key {
+        fn drop(&mut self) {
+            assert!(!std::thread::panicking());
+        }
+    }
+    let cache = Cache::<Key, u64>::builder().max_entries(1).weigh_keys_by_clone();
+    let cache = cache.eviction_listener(|_, &value, _| assert_eq!(value, 2)).build().unwrap();
+    let key = |number| Key(Box::new(number));
+    cache.insert(key(0), 0);
+    assert!(catch_unwind(|| cache.get_or_insert_with(key(1), || 1)).is_err());
+    let load = || futures_executor::block_on(cache.get_or_insert_async(key(2), async { 2 }));
+    assert!(catch_unwind(load).is_err());
+    assert_eq!(cache.get(&key(2)), Some(2));
+}

@@ -1,10 +1,11 @@
 //! Loads that wait for each other, share their failures, or are made stale.
 
 use std::future::{pending, poll_fn};
+use std::panic::catch_unwind;
 use std::pin::{Pin, pin};
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Barrier};
-use std::task::{Context, Poll, Waker};
+use std::task::{Context, Poll, Wake, Waker};
 use std::thread;
 use std::time::Duration;
 
@@ -173,4 +174,52 @@ fn a_loading_future_is_about_twice_the_size_of_its_loader() {
     let twice = size_of_val(&cache.get_or_insert_async(1, cache.get_or_insert_async(2, loader())));
     let entry = size_of_val(&cache.entry(1).or_insert_async(loader()));
     assert!(once.max(entry) < own * 9 / 4 && twice < once * 9 / 4, "{own} {once} {twice} {entry}");
+}
+
+#[test]
+fn a_stand_in_that_panics_while_it_stores_leaves_nobody_waiting() {
+    /// It counts clones down, and panics at the one that reaches zero.
+    struct Brittle(Arc<AtomicU64>);
+    impl Clone for Brittle {
+        fn clone(&self) -> Self {
+            assert_ne!(self.0.fetch_sub(1, Relaxed), 1);
+            Self(Arc::clone(&self.0))
+        }
+    }
+    let pool = rayon::ThreadPoolBuilder::new().num_threads(1).build().unwrap();
+    // The first clone is for the stand-in's caller, and the second for the waiters.
+    for fatal_clone in [1, 2] {
+        let (cache, countdown) = (Cache::new(10), Arc::new(AtomicU64::new(fatal_clone)));
+        let load = || Brittle(Arc::clone(&countdown));
+        let mut waiter = pin!(cache.get_or_insert_async(1, pending()));
+        cache.get_or_insert_with(1, || {
+            assert!(pool.install(|| poll(waiter.as_mut()).is_pending()));
+            assert!(pool.install(|| catch_unwind(|| cache.get_or_insert_with(1, load)).is_err()));
+            load()
+        });
+        assert!(poll(waiter).is_ready());
+    }
+}
+
+#[test]
+fn a_write_releases_the_waiters_of_a_load_before_it_calls_the_listener() {
+    struct Woken(AtomicU64);
+    impl Wake for Woken {
+        fn wake(self: Arc<Self>) {
+            self.0.fetch_add(1, Relaxed);
+        }
+    }
+    let (clock, woken) = (ManualClock::new(), Arc::new(Woken(0.into())));
+    let waker = Waker::from(Arc::clone(&woken));
+    let cache = Cache::<u64, u64>::builder().max_entries(9).clock(clock.clone());
+    let cache = cache.eviction_listener(move |_, _, _| assert_eq!(woken.0.load(Relaxed), 1));
+    let cache = cache.build().unwrap();
+    cache.insert_with_ttl(2, 2, MINUTE);
+    let [mut loader, mut waiter] =
+        [(); 2].map(|()| Box::pin(cache.get_or_insert_async(1, pending())));
+    assert!(poll(loader.as_mut()).is_pending());
+    assert!(waiter.as_mut().poll(&mut Context::from_waker(&waker)).is_pending());
+    clock.advance(MINUTE);
+    cache.insert(1, 1);
+    assert_eq!((cache.stats().evictions.expired, poll(waiter.as_mut())), (1, Poll::Ready(1)));
 }

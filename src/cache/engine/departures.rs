@@ -269,6 +269,11 @@ impl<'a, K, V> Departures<'a, K, V> {
     pub(crate) fn flush(&mut self) {
         if self.waiting.len() > 1 {
             self.waiting.reverse();
+            // Waiters are released first, since a listener may wait for one of them.
+            let is_load = |departure: &_| matches!(departure, Departure::Overtaken(_));
+            if self.waiting.iter().any(is_load) {
+                self.waiting.sort_by_key(is_load);
+            }
         }
         self.nested(|this, is_too_deep| {
             let (mut postponed, is_watched) = (Vec::new(), this.hooks.watches_departures());

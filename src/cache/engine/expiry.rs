@@ -77,13 +77,7 @@ impl Expiry {
 
     #[inline]
     pub(crate) fn is_alive(&self, deadline: Time) -> bool {
-        self.is_far_off(deadline) || self.now() < deadline
-    }
-
-    /// A quick test that implies [`is_alive`](Self::is_alive).
-    #[inline]
-    pub(crate) fn is_far_off(&self, deadline: Time) -> bool {
-        self.clock.is_far_from(deadline)
+        self.clock.is_far_from(deadline) || self.now() < deadline
     }
 
     /// The lease of an entry inserted now, or `None` if it would be over at once. The clock is read
@@ -220,7 +214,7 @@ pub(crate) fn expire<K: Hash, V, S: BuildHasher>(
     most: usize,
     gone: &mut Departures<'_, K, V>,
 ) -> usize {
-    if shard.core.expiry.is_far_off(shard.storage.entries.timers.earliest()) {
+    if shard.core.expiry.clock.is_far_from(shard.storage.entries.timers.earliest()) {
         return 0;
     }
     let now = shard.now();

@@ -15,6 +15,7 @@ use crate::cache::shard::stats::RemovalCause;
 use crate::cache::shard::storage::Shard;
 use crate::cache::shard::striped_lock::{OutermostRead, Tally};
 use crate::cache::shard::table::{Found, Glance};
+use crate::cache::shard::timers::NEVER;
 use crate::policy::Slot;
 use crate::sim::{Event, EventKind};
 use crate::sync::Section;
@@ -31,7 +32,8 @@ where
     Q: Equivalent<K> + ?Sized,
 {
     let (place, deadline) = shard.storage.locate(hash, key)?;
-    if !shard.core.expiry.is_far_off(deadline) && deadline <= shard.now() {
+    // The coarse clock would not do, since the rest of the operation must see this same time.
+    if deadline != NEVER && deadline <= shard.now() {
         write::discard(shard, place, hash, RemovalCause::Expired, gone);
         return None;
     }

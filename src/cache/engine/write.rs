@@ -1,6 +1,5 @@
 //! Putting an entry in, and taking one out.
 
-use std::any::Any;
 use std::hash::{BuildHasher, Hash};
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
@@ -115,19 +114,17 @@ pub(crate) fn place_loaded<K: Hash + Eq, V, S: BuildHasher>(
 }
 
 /// Places the key of a loaded entry, which the load has shared until now. The shard must be locked.
-/// It returns what must be dropped after unlocking.
 #[inline]
 pub(crate) fn place_loaded_key<K, V, S>(
     core: &Core<K, V, S>,
     incoming: &mut Incoming<K, V>,
-) -> Vec<Box<dyn Any>> {
-    match incoming {
-        Incoming { entry: Some((key, _)), terms: Some(terms), hash, .. }
-            if std::mem::needs_drop::<K>() && placement::places(core) =>
-        {
-            placement::place_in_section(core, *hash, (Some(key), None), terms)
-        }
-        _ => Vec::new(),
+    gone: &mut Departures<'_, K, V>,
+) {
+    if let Incoming { entry: Some((key, _)), terms: Some(terms), hash, .. } = incoming
+        && std::mem::needs_drop::<K>()
+        && placement::places(core)
+    {
+        gone.drop_later(placement::place_in_section(core, *hash, (Some(key), None), terms));
     }
 }
 

@@ -141,11 +141,11 @@ impl<'a, K: Hash + Eq, V: Clone, S: BuildHasher> SoloTicket<'a, K, V, S, Arc<K>>
         let (core, hash) = (self.duty.core, self.duty.hash);
         let terms = write::place_loaded(core, (hash, &*self.key), value, InsertOptions::new());
         let mut own = Some(std::mem::replace(value, value.clone()));
-        let (mut incoming, _originals);
+        let (mut originals, mut incoming) = (core.departures(), Incoming::new(None, hash, terms));
         match self.duty.take_note(write::lock_for_insert(core, hash)) {
             Ok(shard) => {
-                incoming = Incoming::new(Arc::into_inner(self.key).zip(own), hash, terms);
-                _originals = write::place_loaded_key(core, &mut incoming);
+                incoming.entry = Arc::into_inner(self.key).zip(own);
+                write::place_loaded_key(core, &mut incoming, &mut originals);
                 write::insert_locked(core, shard, &mut incoming);
             }
             Err(listed) => {

@@ -1,5 +1,6 @@
 //! The duty to load one key: claiming it, and ending it.
 
+use std::collections::btree_map::Entry;
 use std::hash::{BuildHasher, Hash};
 use std::pin::Pin;
 use std::sync::Arc;
@@ -192,15 +193,19 @@ impl<'a, K: Hash + Eq, V: Clone, S: BuildHasher> Ticket<'a, K, V, S> {
     ) -> Option<Admission> {
         let (core, hash) = (self.core, self.hash);
         // Before the guard, so that a panic unlocks the shard before it drops any of them.
-        let (mut incoming, shared, _originals);
+        let (mut originals, mut incoming) = (core.departures(), Incoming::new(None, hash, terms));
+        let shared;
         let mut shard = write::lock_for_insert(core, hash);
-        let is_awaited = shard.loads.0.remove(&self.side_key())?.is_awaited;
+        let Entry::Occupied(load) = shard.loads.0.entry(self.side_key()) else { return None };
+        let is_awaited = load.get().is_awaited;
+        // While the load is listed, so that its own loader still ends it if a stand-in panics here.
         shared = is_awaited.then(|| value.clone().map(Arc::new)).flatten();
+        load.remove();
         let key = self.key.take().and_then(Arc::into_inner);
-        incoming = Incoming::new(key.and_then(|key| Some((key, value.take()?))), hash, terms);
+        incoming.entry = key.and_then(|key| Some((key, value.take()?)));
         // Nobody can begin to wait any more, so a flight with no waiter need not be ended.
         self.is_unheard = !is_awaited;
-        _originals = write::place_loaded_key(core, &mut incoming);
+        write::place_loaded_key(core, &mut incoming, &mut originals);
         if !is_awaited && handle.is_none() {
             return Some(write::insert_locked(core, shard, &mut incoming));
         }
