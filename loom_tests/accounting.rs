@@ -62,3 +62,19 @@ fn an_insert_does_not_slip_past_a_cut_to_zero() {
         cache.check_invariants();
     });
 }
+
+#[test]
+fn two_new_entries_never_both_get_the_last_free_bytes() {
+    model(|| {
+        let cache = builder::<u64>(1).max_size(100).charge_metadata(false);
+        let cache = cache.weigher(|_, bytes| *bytes).build().unwrap();
+        let (left, right) = (key_in(&cache, 0, 0), key_in(&cache, 1, 0));
+        cache.insert(key_in(&cache, 0, 1), 30);
+        cache.insert(key_in(&cache, 1, 1), 30);
+        let other = spawn(&cache, move |cache| cache.insert(left, 30));
+        assert!(cache.insert(right, 30).is_admitted());
+        assert!(other.join().unwrap().is_admitted());
+        assert_eq!((cache.usage(), cache.len()), (90, 3));
+        cache.check_invariants();
+    });
+}

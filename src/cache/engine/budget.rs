@@ -92,6 +92,22 @@ impl Budget {
         self.room[unit as usize].fetch_update(Relaxed, Relaxed, less).is_ok()
     }
 
+    /// Takes `cost` in both units, or nothing.
+    #[inline]
+    pub(crate) fn take_both(&self, cost: Cost) -> bool {
+        let [bytes, entries] =
+            [cost.bytes, cost.entries].map(|part| part.min(2 * UNBOUNDED) as i64);
+        // Paying for one unit when the other is short would write this line twice in vain.
+        if self.room(Unit::Bytes).max(0) < bytes || !self.take(Unit::Entries, entries) {
+            return false;
+        }
+        let is_paid = bytes == 0 || self.take(Unit::Bytes, bytes);
+        if !is_paid {
+            self.refund(Unit::Entries, entries);
+        }
+        is_paid
+    }
+
     /// Gives room back, or with a negative `amount` takes it whether or not there is any.
     #[inline]
     pub(crate) fn refund(&self, unit: Unit, amount: i64) {

@@ -25,7 +25,6 @@ use crate::cache::shard::signpost::Signpost;
 use crate::cache::shard::stats::{RemovalCause, Stats};
 use crate::cache::shard::storage::Shard;
 use crate::cache::shard::striped_lock::{ShardLocks, Tally};
-use crate::cache::shard::table::Table;
 use crate::governor::Pool;
 use crate::heap::Space;
 use crate::policy::QueueSize;
@@ -55,8 +54,7 @@ pub(crate) struct Core<K, V, S> {
     pub(crate) bytes_cut: AtomicU64,
     /// Lookups must lock their shard, for the policy's sake or for injection.
     pub(crate) lookups_lock: bool,
-    /// No fixed pool counts its inserts, no priority pool or second tier takes them, and its entries
-    /// are not boxed.
+    /// No fixed pool counts its inserts, and no priority pool or second tier takes them.
     pub(crate) allows_swaps: bool,
     pub(crate) budget: Budget,
     /// What each shard could give up, as of its last unlock. Only hints for choosing a donor.
@@ -125,8 +123,7 @@ impl<K, V, S> Core<K, V, S> {
             lookups_lock,
             allows_swaps: fixed_pool.is_none()
                 && metering.policy.pools.low_ratio == 0.0
-                && hooks.extras.demotion.is_none()
-                && !Table::<(K, V)>::BOXED,
+                && hooks.extras.demotion.is_none(),
             observers: Observers::new(metering.policy, lookups_lock, curve_half_life),
             refused: 0.into(),
             bytes_cut: 0.into(),

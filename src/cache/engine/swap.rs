@@ -1,7 +1,7 @@
-//! The usual inserts, in which an entry takes the place of one other. That is the key's old entry
-//! if it has one, and otherwise a victim in a full cache.
+//! The usual inserts. In a swap, an entry takes the place of one other. That is the key's old entry
+//! if it has one, and otherwise a victim in a full cache. Where there is room, it is simply added.
 //!
-//! The shard's cost changes only by the difference between the two, which is often nothing. Every
+//! A swap changes the shard's cost by the difference between the two, which is often nothing. Every
 //! other case is left to [`store`](super::write::store), as is any insert while an expired entry
 //! could leave first. It would do the same for these, except that it may resize the table on the way.
 
@@ -12,12 +12,13 @@ use super::core::Core;
 use super::departures;
 use super::evict;
 use super::write::Incoming;
-use crate::cache::shard::cost::Unit;
+use crate::cache::shard::cost::{Cost, Unit};
 use crate::cache::shard::layout::Charge;
 use crate::cache::shard::record::Hold;
 use crate::cache::shard::stats::RemovalCause;
 use crate::cache::shard::storage::{Shard, Terms};
 use crate::cache::shard::striped_lock::WriteGuard;
+use crate::cache::shard::table::Table;
 use crate::cache::shard::timers::Lease;
 use crate::policy::{Priority, Slot};
 use crate::sim::EventKind;
@@ -78,6 +79,30 @@ pub(crate) fn swap_in<K: Hash + Eq, V, S: BuildHasher>(
         publish(core, shard, hash);
     }
     Some(RemovalCause::Capacity)
+}
+
+/// Adds the entry in `incoming`, which [`swap_in`] has found to be new, if both the table and the
+/// budget have room. It returns its terms if so. Then call [`unlock_after_swap`].
+#[inline(always)]
+pub(crate) fn add<K: Hash + Eq, V, S: BuildHasher>(
+    core: &Core<K, V, S>,
+    shard: &mut Shard<K, V>,
+    incoming: &mut Incoming<K, V>,
+) -> Option<Terms> {
+    let (hash, layout) = (incoming.hash, shard.layout());
+    let terms = incoming.terms.filter(|&terms| incoming.is_new && layout.suits(terms))?;
+    // A new box would have to be moved to the cache's own pages.
+    let is_placed = Table::<(K, V)>::BOXED && core.placement.is_some();
+    let cost = Cost { bytes: terms.charge.bytes(), entries: 1 };
+    let has_slot = shard.len() < layout.most_entries() && shard.evictor.high_pool_weight() == 0;
+    (has_slot && !is_placed && incoming.entry.is_some() && core.budget.take_both(cost))
+        .then_some(())?;
+    follow_leader(core, shard);
+    publish_deadline(core, shard, hash, &terms.lease);
+    shard.insert(hash, incoming.entry.take()?, terms, None);
+    shard.counters.inserted(cost.bytes);
+    publish(core, shard, hash);
+    Some(terms)
 }
 
 /// Settles with the budget for an entry of `charge` in place of the one in `slot`, if there is room,
@@ -184,14 +209,20 @@ pub(crate) fn unlock_after_swap<K: Hash + Eq, V, S: BuildHasher>(
     }
 }
 
-/// The next victim under the setting that leads now, unless the search has filled the high pool.
+/// The next victim, unless the search has filled the high pool.
 #[inline(always)]
 fn victim<K, V, S>(core: &Core<K, V, S>, shard: &mut Shard<K, V>) -> Option<Slot> {
+    follow_leader(core, shard);
+    next_victim(core, shard).filter(|_| shard.evictor.high_pool_weight() == 0)
+}
+
+/// Gives the policy the setting that leads now.
+#[inline(always)]
+fn follow_leader<K, V, S>(core: &Core<K, V, S>, shard: &mut Shard<K, V>) {
     // Readers use the line that it is in.
     if shard.entries.tuning != core.observers.tuning() {
         shard.entries.tuning = core.observers.tuning();
     }
-    next_victim(core, shard).filter(|_| shard.evictor.high_pool_weight() == 0)
 }
 
 #[inline(always)]

@@ -192,7 +192,7 @@ pub(crate) fn insert_locked<K: Hash + Eq, V, S: BuildHasher>(
     let (hash, index) = (incoming.hash, core.shard_of(incoming.hash));
     let swapped = swap::swap_in(core, &mut shard, incoming);
     let (Some(cause), Some(terms)) = (swapped, incoming.terms) else {
-        return store_in(core, index, shard, incoming);
+        return add_or_store(core, index, shard, incoming);
     };
     let kind = if cause == RemovalCause::Replaced { EventKind::Write } else { EventKind::Fill };
     swap::unlock_after_swap(core, shard, kind, (hash, terms));
@@ -239,6 +239,21 @@ pub(crate) fn make_room_and_pin<K: Hash + Eq, V, S: BuildHasher>(
         || (),
     );
     hold.ok_or(admission)
+}
+
+/// The rest of an insert that is no swap.
+#[inline(never)]
+fn add_or_store<K: Hash + Eq, V, S: BuildHasher>(
+    core: &Core<K, V, S>,
+    index: usize,
+    mut shard: WriteGuard<'_, Shard<K, V>>,
+    incoming: &mut Incoming<K, V>,
+) -> Admission {
+    let Some(terms) = swap::add(core, &mut shard, incoming) else {
+        return store_in(core, index, shard, incoming);
+    };
+    swap::unlock_after_swap(core, shard, EventKind::Fill, (incoming.hash, terms));
+    Admission::Admitted
 }
 
 #[inline(never)]

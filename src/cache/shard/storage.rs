@@ -255,7 +255,7 @@ impl<K, V> Shard<K, V> {
     }
 
     /// Evicts the entry in `victim`, whose hash is `old_hash`, and adds another. The layout must
-    /// suit it and have no records, and entries must not be boxed.
+    /// suit it and have no records.
     #[inline(always)]
     pub(crate) fn swap(
         &mut self,

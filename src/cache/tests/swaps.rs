@@ -7,19 +7,27 @@ use std::time::Duration;
 use rand::{Rng, SeedableRng, rngs::SmallRng};
 
 use crate::cache::engine::write;
+use crate::cache::shard::table::Table;
 use crate::{Admission, Cache, InsertOptions, ManualClock, Policy, Priority, RemovalCause};
 
 const SECOND: Duration = Duration::from_secs(1);
 
-type Value = Box<[u32]>;
-type Seeded = Cache<u32, Value, BuildHasherDefault<DefaultHasher>>;
-type Heard = Arc<Mutex<Vec<(u32, Value, RemovalCause)>>>;
+/// It takes `PAD` more bytes in the table.
+type Value<const PAD: usize> = (Box<[u32]>, [u8; PAD]);
+type Seeded<V> = Cache<u32, V, BuildHasherDefault<DefaultHasher>>;
+type Heard<V> = Arc<Mutex<Vec<(u32, V, RemovalCause)>>>;
 
-fn listening(policy: Policy, by_count: bool, clock: &ManualClock) -> (Seeded, Heard) {
+fn listening<const PAD: usize>(
+    policy: Policy,
+    by_count: bool,
+    clock: &ManualClock,
+) -> (Seeded<Value<PAD>>, Heard<Value<PAD>>) {
     let heard = Heard::default();
     let log = Arc::clone(&heard);
-    let cache = Cache::<u32, Value>::builder().shard_bits(1).policy(policy).clock(clock.clone());
-    let cache = if by_count { cache.max_entries(600) } else { cache.max_size(60_000) };
+    let cache =
+        Cache::<u32, Value<PAD>>::builder().shard_bits(1).policy(policy).clock(clock.clone());
+    let cache =
+        if by_count { cache.max_entries(600) } else { cache.max_size(60_000 + 600 * PAD as u64) };
     let cache =
         cache.hasher(BuildHasherDefault::new()).eviction_listener(move |key, value, cause| {
             log.lock().unwrap().push((*key, value.clone(), cause));
@@ -27,7 +35,7 @@ fn listening(policy: Policy, by_count: bool, clock: &ManualClock) -> (Seeded, He
     (cache.build().unwrap(), heard)
 }
 
-fn store(cache: &Seeded, key: u32, value: Value, options: InsertOptions) -> Admission {
+fn store<V>(cache: &Seeded<V>, key: u32, value: V, options: InsertOptions) -> Admission {
     let core = &cache.core;
     let mut incoming = write::incoming(core, key, value, options);
     let index = core.shard_of(incoming.hash);
@@ -36,6 +44,16 @@ fn store(cache: &Seeded, key: u32, value: Value, options: InsertOptions) -> Admi
 
 #[test]
 fn an_insert_evicts_replaces_and_counts_as_the_general_path_does() {
+    compare_paths::<0>();
+}
+
+#[test]
+fn an_insert_of_a_boxed_entry_does_as_the_general_path_does() {
+    const { assert!(Table::<(u32, Value<128>)>::BOXED) };
+    compare_paths::<128>();
+}
+
+fn compare_paths<const PAD: usize>() {
     let policies = [Policy::Adaptive, Policy::Clock, Policy::Lru, Policy::Slru];
     let cases = policies.into_iter().flat_map(|policy| [(policy, true), (policy, false)]);
     // Under a bound on bytes, the race sizes its sample by the cache's usage. The general path reads
@@ -43,8 +61,8 @@ fn an_insert_evicts_replaces_and_counts_as_the_general_path_does() {
     for (policy, by_count) in cases.filter(|&case| case != (Policy::Adaptive, false)) {
         let mut random = SmallRng::seed_from_u64(1);
         let clock = ManualClock::new();
-        let (quick, heard) = listening(policy, by_count, &clock);
-        let (general, expected) = listening(policy, by_count, &clock);
+        let (quick, heard) = listening::<PAD>(policy, by_count, &clock);
+        let (general, expected) = listening::<PAD>(policy, by_count, &clock);
         let mut overwrites = 0;
         for serial in 0..40_000 {
             clock.advance(SECOND);
@@ -57,7 +75,7 @@ fn an_insert_evicts_replaces_and_counts_as_the_general_path_does() {
             }
             // The first values own nothing, so the tables start with no array of charges.
             let lengths = if serial < 4000 { [0; 8] } else { [4, 4, 4, 4, 0, 9, 20, 50] };
-            let value = Value::from(vec![serial; lengths[random.random_range(0..8)]]);
+            let value = (vec![serial; lengths[random.random_range(0..8)]].into(), [0; PAD]);
             let priority =
                 if random.random_ratio(1, 10) { Priority::Bottom } else { Priority::Low };
             let options = InsertOptions::new().priority(priority);

@@ -296,15 +296,22 @@ impl<T> Table<T> {
         self.occupy(index, lane, hash)
     }
 
-    /// Removes the entry in `victim` and adds one that is not present, in a table with no records
-    /// and no boxes. The length is not written, since another core may have its line.
+    /// Removes the entry in `victim` and adds one that is not present, in a table with no records.
+    /// It takes over the victim's box, if there is one. Otherwise the length is not written, since
+    /// another core may have its line.
     #[inline(always)]
     pub(crate) fn swap(
         &mut self,
         (victim, old_hash): (Slot, u64),
         (hash, entry): (u64, T),
     ) -> (Slot, T) {
-        assert!(!Self::BOXED && self.records.is_empty(), "the entries are not in the rows");
+        assert!(self.records.is_empty(), "the entries may be in records");
+        if Self::BOXED {
+            self.uncount_spills(self.occupied_slot(victim).0, old_hash);
+            let mut boxed = self.take_box(victim);
+            let old = std::mem::replace(&mut *boxed, entry);
+            return (self.insert_box(hash, boxed), old);
+        }
         let (index, lane) = self.occupied_slot(victim);
         self.groups[index].tags[lane] = VACANT;
         // SAFETY: the slot was occupied, and is now marked vacant, so this is the only copy.
