@@ -52,6 +52,30 @@ fn no_way_of_storing_a_value_leaves_it_on_a_page_of_the_program() {
 }
 
 #[test]
+fn keys_and_boxed_entries_stay_off_the_programs_pages_while_a_cache_fills_and_turns_over() {
+    type Entry = (String, [u8; 200]);
+    let governor = Governor::builder().manual().unwrap();
+    let cache = Cache::builder().governor(&governor).max_entries(VALUES as usize).build().unwrap();
+    let mut own = Vec::new();
+    for number in 0..VALUES * 3 {
+        let (key, value): Entry = (format!("{number:040}"), [1; 200]);
+        own.extend([vec![1; key.capacity()], vec![1; size_of::<Entry>()]]);
+        match number % 3 {
+            0 => _ = cache.insert(key, value),
+            1 => _ = cache.get_or_insert_with(key, || value),
+            _ => _ = futures_executor::block_on(cache.get_or_insert_async(key, async { value })),
+        }
+    }
+    assert_eq!(cache.stats().evictions.capacity, VALUES * 2);
+    let (own, mut shared) = (pages_of(&own), 0);
+    cache.retain(|key, value| {
+        shared += [page(&**key), page(value)].iter().filter(|page| own.contains(page)).count();
+        true
+    });
+    assert_eq!(shared, 0);
+}
+
+#[test]
 fn the_place_of_a_removed_value_is_not_handed_to_the_program() {
     let (_governor, cache) = governed::<Vec<u8>>();
     (0..VALUES).for_each(|key| _ = cache.insert(key, vec![1; 200]));
