@@ -109,9 +109,9 @@ impl<'a, K: Hash + Eq + Copy, V: Clone, S: BuildHasher> SoloTicket<'a, K, V, S> 
         let shard = core.shards.write(index);
         shard.families.prefetch_neighbours(shard.likely_victim, &key);
         let mut shard = match self.duty.take_note(shard) {
-            Ok(shard) => shard,
-            Err(Some(ticket)) => return ticket.store_pinned(value, terms),
-            Err(None) => return Err(value),
+            Fate::Unseen(shard) => shard,
+            Fate::Listed(ticket) => return ticket.store_pinned(value, terms),
+            Fate::Overtaken => return Err(value),
         };
         if let Some(terms) = terms
             && let Some(victim) = swap::spare_record(core, &mut shard, terms)
@@ -143,16 +143,17 @@ impl<'a, K: Hash + Eq, V: Clone, S: BuildHasher> SoloTicket<'a, K, V, S, Arc<K>>
         let mut own = Some(std::mem::replace(value, value.clone()));
         let (mut originals, mut incoming) = (core.departures(), Incoming::new(None, hash, terms));
         match self.duty.take_note(write::lock_for_insert(core, hash)) {
-            Ok(shard) => {
+            Fate::Unseen(shard) => {
                 incoming.entry = Arc::into_inner(self.key).zip(own);
                 write::place_loaded_key(core, &mut incoming, &mut originals);
                 write::insert_locked(core, shard, &mut incoming);
             }
-            Err(listed) => {
+            Fate::Listed(ticket) => {
                 // The ticket can store the key only if nobody else holds it.
                 drop(self.key);
-                listed.and_then(|ticket| ticket.store(&mut own, terms, None));
+                ticket.store(&mut own, terms, None);
             }
+            Fate::Overtaken => {}
         }
     }
 
@@ -160,7 +161,7 @@ impl<'a, K: Hash + Eq, V: Clone, S: BuildHasher> SoloTicket<'a, K, V, S, Arc<K>>
     #[inline(never)]
     pub(super) fn fail(self, failure: &impl Failure) {
         let shard = self.duty.lock();
-        if let Err(Some(ticket)) = self.duty.take_note(shard) {
+        if let Fate::Listed(ticket) = self.duty.take_note(shard) {
             ticket.fail(failure);
         }
     }
@@ -173,33 +174,32 @@ struct Duty<'a, K, V, S> {
     id: usize,
 }
 
-type Guard<'a, K, V> = WriteGuard<'a, Shard<K, V>>;
+/// What has become of a note by the time its load ends.
+enum Fate<'a, K, V, S> {
+    /// It was still there, so nobody has stored the key or waits for it. Its shard stays locked.
+    Unseen(WriteGuard<'a, Shard<K, V>>),
+    Listed(Ticket<'a, K, V, S>),
+    /// A write has made the load stale, or a stand-in has stored the key.
+    Overtaken,
+}
 
 impl<'a, K, V, S> Duty<'a, K, V, S> {
-    fn lock(&self) -> Guard<'a, K, V> {
+    fn lock(&self) -> WriteGuard<'a, Shard<K, V>> {
         self.core.shards.write(self.core.shard_of(self.hash))
     }
 
-    /// Takes the note back, and returns `shard` if it was still there. Then nobody has stored the key
-    /// or waits for it. Otherwise this unlocks the shard, and returns the ticket of the load that the
-    /// note has become, unless a write has overtaken that.
     #[inline(always)]
-    fn take_note(
-        self,
-        shard: Guard<'a, K, V>,
-    ) -> Result<Guard<'a, K, V>, Option<Ticket<'a, K, V, S>>> {
+    fn take_note(self, shard: WriteGuard<'a, Shard<K, V>>) -> Fate<'a, K, V, S> {
         ManuallyDrop::new(self).end(shard)
     }
 
     #[inline(always)]
-    fn end(
-        &self,
-        mut shard: Guard<'a, K, V>,
-    ) -> Result<Guard<'a, K, V>, Option<Ticket<'a, K, V, S>>> {
-        match shard.solo_load.end(self.id) {
-            true => Ok(shard),
-            false => Err(Ticket::of_listed_load(self.core, shard, self.hash, self.id)),
+    fn end(&self, mut shard: WriteGuard<'a, Shard<K, V>>) -> Fate<'a, K, V, S> {
+        if shard.solo_load.end(self.id) {
+            return Fate::Unseen(shard);
         }
+        Ticket::of_listed_load(self.core, shard, self.hash, self.id)
+            .map_or(Fate::Overtaken, Fate::Listed)
     }
 }
 
