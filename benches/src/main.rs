@@ -32,6 +32,7 @@ mod size;
 mod squeeze;
 mod throughput;
 mod traces;
+mod writes;
 
 use std::path::PathBuf;
 
@@ -45,6 +46,7 @@ type Benchmark = (&'static str, fn(&Options));
 const BENCHMARKS: &[Benchmark] = &[
     ("throughput", throughput::run),
     ("ranges", ranges::run),
+    ("writes", writes::run),
     ("latency", latency::run),
     ("size", size::run),
     ("hit-ratio", hit_ratio::run),

@@ -3,9 +3,12 @@
 use std::convert::Infallible;
 use std::hint::black_box;
 use std::ops::Range;
+use std::pin::pin;
 use std::sync::Arc;
+use std::task::{Context, Poll, Waker};
+use std::time::Duration;
 
-use bellows_cache::{Cache, DefaultHashBuilder, Governor};
+use bellows_cache::{Cache, CacheBuilder, DefaultHashBuilder, Governor};
 
 use crate::Options;
 use crate::harness::{Contender, alternate, heading, lead, row, time_threads};
@@ -15,12 +18,14 @@ use crate::throughput::{Blob, new_numbers, preload_order, varied};
 use crate::values::Row;
 
 const OPERATIONS: usize = 300_000;
-const ENTRIES: [usize; 3] = [10_000, 80_000, 400_000];
+pub const ENTRIES: [usize; 3] = [10_000, 80_000, 400_000];
 const SKEWS: [f64; 3] = [0.8, 0.95, 1.1];
 /// For misses, there are this many times as many keys as fit.
 const KEYS_PER_ENTRY: usize = 10;
 /// The lengths of the blobs, which are all as likely.
 const BLOB_BYTES: Range<usize> = 40..440;
+/// It outlasts the run, so that both caches hit as often.
+const LIFETIME: Duration = Duration::from_secs(3600);
 
 /// One column of the tables.
 struct Work {
@@ -132,6 +137,35 @@ fn loaded_blobs(work: &Work) -> [Contender<'_>; 2] {
     ]
 }
 
+/// No executor is timed. A caller that has to wait for the other thread's load spins.
+fn finish<F: Future>(future: F) -> F::Output {
+    let mut future = pin!(future);
+    loop {
+        if let Poll::Ready(output) = future.as_mut().poll(&mut Context::from_waker(Waker::noop())) {
+            return output;
+        }
+    }
+}
+
+fn blobs_loaded_async(work: &Work) -> [Contender<'_>; 2] {
+    let (ours, peer) = (Bellows::with_room_for(work.room), Quick::with_room_for(work.room));
+    [
+        work.contender(move |key| {
+            black_box(finish(ours.get_or_insert_async(key, async { new_blob(key) })));
+        }),
+        work.contender(move |key| {
+            let load = async { Ok::<_, Infallible>(new_blob(key)) };
+            _ = black_box(finish(peer.get_or_insert_async(&key, load)));
+        }),
+    ]
+}
+
+/// quick_cache has no expiry, so it runs without.
+fn expiring_blobs(work: &Work, ours: CacheBuilder<u64, Blob>) -> [Contender<'_>; 2] {
+    let ours = ours.max_entries(work.room).build().unwrap();
+    [inserting!(work, ours, new_blob), inserting!(work, Quick::with_room_for(work.room), new_blob)]
+}
+
 fn governed_rows<'a>(governor: &Governor, work: &'a Work) -> [Contender<'a>; 2] {
     let ours = Cache::builder().governor(governor).max_entries(work.room).build().unwrap();
     [inserting!(work, ours, new_row), inserting!(work, Quick::with_room_for(work.room), new_row)]
@@ -164,6 +198,14 @@ pub fn run(options: &Options) {
         compare(options, ("Blobs by size", entries, skew), blobs_by_size);
         compare(options, ("Blobs from a loader", entries, skew), loaded_blobs);
     }
+    let middle = |name| (name, ENTRIES[1], skew);
+    compare(options, middle("Blobs from an async loader"), blobs_loaded_async);
+    compare(options, middle("Blobs with a time to live"), |work| {
+        expiring_blobs(work, Cache::builder().time_to_live(LIFETIME))
+    });
+    compare(options, middle("Blobs with a time to idle"), |work| {
+        expiring_blobs(work, Cache::builder().time_to_idle(LIFETIME))
+    });
     let governor = Governor::builder().start().unwrap();
-    compare(options, ("Governed rows", ENTRIES[1], skew), |work| governed_rows(&governor, work));
+    compare(options, middle("Governed rows"), |work| governed_rows(&governor, work));
 }
