@@ -1,12 +1,18 @@
 //! The budget that the shards share.
 
-use super::{builder, key_in, model, spawn};
+use super::{Seeded, builder, key_in, model, spawn};
+use crate::Cache;
+
+/// Each value is its own weight.
+fn two_shards_sharing_100_bytes() -> Cache<u64, u64, Seeded> {
+    let cache = builder::<u64>(1).max_size(100).charge_metadata(false);
+    cache.weigher(|_, bytes| *bytes).build().unwrap()
+}
 
 #[test]
 fn two_shards_that_want_the_same_bytes_never_both_get_them() {
     model(|| {
-        let cache = builder::<u64>(1).max_size(100).charge_metadata(false);
-        let cache = cache.weigher(|_, bytes| *bytes).build().unwrap();
+        let cache = two_shards_sharing_100_bytes();
         let (left, right) = (key_in(&cache, 0, 0), key_in(&cache, 1, 0));
         cache.insert(key_in(&cache, 0, 1), 30);
         cache.insert(key_in(&cache, 1, 1), 30);
@@ -22,8 +28,7 @@ fn two_shards_that_want_the_same_bytes_never_both_get_them() {
 #[test]
 fn two_values_that_grow_at_once_never_both_get_the_same_bytes() {
     model(|| {
-        let cache = builder::<u64>(1).max_size(100).charge_metadata(false);
-        let cache = cache.weigher(|_, bytes| *bytes).build().unwrap();
+        let cache = two_shards_sharing_100_bytes();
         let (left, right) = (key_in(&cache, 0, 0), key_in(&cache, 1, 0));
         cache.insert(left, 30);
         cache.insert(right, 30);
@@ -66,8 +71,7 @@ fn an_insert_does_not_slip_past_a_cut_to_zero() {
 #[test]
 fn two_new_entries_never_both_get_the_last_free_bytes() {
     model(|| {
-        let cache = builder::<u64>(1).max_size(100).charge_metadata(false);
-        let cache = cache.weigher(|_, bytes| *bytes).build().unwrap();
+        let cache = two_shards_sharing_100_bytes();
         let (left, right) = (key_in(&cache, 0, 0), key_in(&cache, 1, 0));
         cache.insert(key_in(&cache, 0, 1), 30);
         cache.insert(key_in(&cache, 1, 1), 30);

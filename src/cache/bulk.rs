@@ -30,9 +30,9 @@ impl Cursor {
         shard: &Shard<K, V>,
     ) -> Vec<(Place, u64, Time)> {
         let (slots, end) = shard.table().stretch_from(self.position, |(key, _)| core.hash(key));
-        let in_table = slots.into_iter().map(|(slot, hash)| {
-            (Place::Slot(slot), hash, shard.entries.timers.lease(slot).deadline)
-        });
+        let in_table = slots
+            .into_iter()
+            .map(|(slot, hash)| (Place::Slot(slot), hash, shard.entries.timers.deadline(slot)));
         let pinned = shard
             .pins
             .within(self.position..end)

@@ -63,7 +63,7 @@ impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
             assert_eq!(shard.find(hash, key).map(|(found, _)| found), Some(slot));
             let charge = core.metering.charge::<(K, V)>(core.hooks.scales.weigh(key, value));
             assert_eq!(shard.entries.charge(slot), charge);
-            let deadline = shard.entries.timers.lease(slot).deadline;
+            let deadline = shard.entries.timers.deadline(slot);
             assert_eq!(table.mark(slot).is_timed(), deadline != super::shard::timers::NEVER);
             assert!(shard.entries.timers.earliest() <= deadline);
             bytes += charge.bytes() + table.anchor(slot).map_or(0, |_| shard.record_bytes());

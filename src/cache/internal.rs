@@ -24,7 +24,7 @@ use super::shard::search::Place;
 use super::shard::stats::{Admission, RemovalCause};
 use super::shard::storage::Terms;
 use super::shard::timers::Lease;
-use super::shard::waits::{self, Caller};
+use super::shard::waits::Caller;
 use crate::policy::Priority;
 use crate::sim::EventKind;
 use crate::sync::block_on;
@@ -161,7 +161,7 @@ impl<'a, K: Hash + Eq, V: Clone, S: BuildHasher> Internals<'a, K, V, S> {
                 Ok(pinned::get_uncounted(self.0, self.0.hash(&key), &key).ok_or(value))
             }
             Turn::Mine(ticket) => {
-                let value = waits::within([ticket.enter()].into_iter(), load)?;
+                let value = ticket.within(load)?;
                 Ok(ticket.fulfil_pinned(value, options).map(|hold| Pinned::admitted(self.0, hold)))
             }
         }

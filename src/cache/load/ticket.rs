@@ -136,14 +136,17 @@ impl<'a, K, V, S> Ticket<'a, K, V, S> {
         std::future::poll_fn(move |context| (count(), loader.as_mut().poll(context), count()).1)
     }
 
+    /// Runs `work` on this thread, as the loader or as one poll of it.
+    pub(crate) fn within<R>(&self, work: impl FnOnce() -> R) -> R {
+        waits::within([self.enter()].into_iter(), work)
+    }
+
     /// Runs `loader`, which stays where its caller keeps it.
     pub(crate) fn run<F: Future>(
         &self,
         mut loader: Pin<&mut F>,
     ) -> impl Future<Output = F::Output> {
-        std::future::poll_fn(move |context| {
-            waits::within([self.enter()].into_iter(), || loader.as_mut().poll(context))
-        })
+        std::future::poll_fn(move |context| self.within(|| loader.as_mut().poll(context)))
     }
 }
 

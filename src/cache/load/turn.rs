@@ -14,7 +14,7 @@ use crate::cache::engine::core::Core;
 use crate::cache::engine::lookup;
 use crate::cache::engine::write::InsertOptions;
 use crate::cache::shard::flight::{Flight, Outcome};
-use crate::cache::shard::waits::{self, Caller};
+use crate::cache::shard::waits::Caller;
 use crate::sync::block_on;
 
 /// A value from an [`Entry`](crate::Entry), and how it was got.
@@ -134,7 +134,7 @@ pub(crate) fn load_blocking<K: Hash + Eq, V: Clone, S: BuildHasher, T, E: Failur
         Err(key) => match block_until_turn(core, key) {
             Turn::Done(result) => result,
             Turn::Mine(ticket) => {
-                let output = waits::within([ticket.enter()].into_iter(), loader);
+                let output = ticket.within(loader);
                 conclude(ticket, interpret(output))
             }
         },

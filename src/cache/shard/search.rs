@@ -42,7 +42,7 @@ impl<K, V> Shard<K, V> {
         Q: Equivalent<K> + ?Sized,
     {
         match self.find(hash, key) {
-            Some((slot, _)) => Some((Place::Slot(slot), self.entries.timers.lease(slot).deadline)),
+            Some((slot, _)) => Some((Place::Slot(slot), self.entries.timers.deadline(slot))),
             None => {
                 self.find_pinned(hash, key).map(|(key, pin)| (Place::Pinned(key), pin.deadline()))
             }
