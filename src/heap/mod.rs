@@ -48,6 +48,12 @@ pub(crate) fn stats() -> HeapStats {
     HeapStats::new(live, resident - live, 0)
 }
 
+/// Whether `block` lies in a slab that its values should leave.
+#[inline]
+pub(crate) fn is_withdrawn(block: *const u8) -> bool {
+    contains(block) && Space::reserved().is_some_and(|space| space.zone_at(block) == slab::NO_ZONE)
+}
+
 /// Releases the pages of values that outlived their cache and have been dropped since. It looks at
 /// `most` slabs, and goes on from there the next time.
 pub(crate) fn release_orphans(most: usize) {

@@ -20,6 +20,7 @@ use crate::cache::shard::storage::{Shard, Terms};
 use crate::cache::shard::striped_lock::WriteGuard;
 use crate::cache::shard::table::Table;
 use crate::cache::shard::timers::Lease;
+use crate::heap;
 use crate::policy::{Priority, Slot};
 use crate::sim::EventKind;
 
@@ -68,6 +69,7 @@ pub(crate) fn swap_in<K: Hash + Eq, V, S: BuildHasher>(
         return None;
     }
     let slot = victim(core, shard)?;
+    (!Table::<(K, V)>::BOXED || is_reusable(shard, slot)).then_some(())?;
     let (key, value) = shard.table().get(slot);
     core.hooks.scales.expect(value);
     let old_hash = core.hash(key);
@@ -173,7 +175,15 @@ pub(crate) fn spare_record<K: Hash + Eq, V, S: BuildHasher>(
     let is_usual = terms.is_record && is_plain(core, shard, terms) && !shard.layout().timed;
     (is_usual && is_untimed(core, terms) && must_evict_own(core, shard, terms)).then_some(())?;
     let slot = victim(core, shard).filter(|&slot| shard.entries.charge(slot) == terms.charge)?;
-    shard.table().anchor(slot).filter(|anchor| !anchor.is_held()).map(|_| slot)
+    let is_free = shard.table().anchor(slot).is_some_and(|anchor| !anchor.is_held());
+    (is_free && is_reusable(shard, slot)).then_some(slot)
+}
+
+/// Whether a new entry may take over the box or the record in `slot`. One that is being evacuated
+/// could end up in a slot that the evacuation has passed, and keep its page.
+#[inline(always)]
+fn is_reusable<K, V>(shard: &Shard<K, V>, slot: Slot) -> bool {
+    !heap::is_withdrawn(std::ptr::from_ref(shard.table().get(slot)).cast())
 }
 
 /// Puts `entry` in that record, unlocks the shard and lets go of the victim.
@@ -242,7 +252,7 @@ fn is_untimed<K, V, S>(core: &Core<K, V, S>, terms: Terms) -> bool {
     terms.lease == Lease::ENDLESS && !core.expiry.is_due()
 }
 
-/// Whether no parked entry, priority or pool has any part in it.
+/// Whether the cache takes entries at all, and no parked entry, priority or pool has any part in it.
 #[inline(always)]
 fn is_plain<K: Hash + Eq, V, S: BuildHasher>(
     core: &Core<K, V, S>,
@@ -250,6 +260,8 @@ fn is_plain<K: Hash + Eq, V, S: BuildHasher>(
     terms: Terms,
 ) -> bool {
     core.allows_swaps
+        // An entry of no bytes has nothing to pay, so paying would not stop it.
+        && core.budget.evictable_limit(Unit::Bytes) > 0
         && terms.priority != Priority::High
         && !terms.is_stray
         && shard.layout().has_records == terms.is_record

@@ -129,3 +129,17 @@ fn a_victim_that_has_just_regained_the_high_pool_is_not_left_in_its_total() {
     assert_eq!(cache.stats().evictions.capacity, 1);
     cache.check_invariants();
 }
+
+#[test]
+fn an_entry_of_no_bytes_is_refused_where_no_byte_is_left_for_entries() {
+    for entries in [1, 200] {
+        let cache = Cache::<u32, u32>::builder().max_entries(200).max_size(1000).shard_bits(0);
+        let cache = cache.charge_metadata(false).build().unwrap();
+        (0..entries).for_each(|key| _ = cache.insert(key, key));
+        let charge = cache.charge(1000).unwrap();
+        assert_eq!(cache.insert(1000, 0), Admission::NoRoom);
+        drop(charge);
+        cache.set_max_size(0).unwrap();
+        assert_eq!(cache.insert(1000, 0), Admission::TooLarge);
+    }
+}
