@@ -181,8 +181,10 @@ impl<K, V, S, W> CacheBuilder<K, V, S, W> {
     }
 
     /// How long an entry lives after it was last written or looked up, within its time to live.
-    /// With this set, every hit reads the precise time and writes its entry's deadline, which makes
-    /// it several times slower.
+    ///
+    /// This makes hits slower, since they have to note the time. If `idle` is 10 s or more, they take
+    /// it from the coarse form of the default [`clock`](Self::clock), so the entry may expire a few
+    /// milliseconds early. With a shorter one they read the precise time, which takes longer.
     pub fn time_to_idle(mut self, idle: Duration) -> Self {
         self.options.spans.time_to_idle = Some(idle);
         self

@@ -113,3 +113,32 @@ fn on_the_real_clock_an_entry_lives_until_its_deadline_and_no_longer() {
     }
     assert_eq!(cache.stats().evictions.expired, 6);
 }
+
+#[test]
+fn on_the_real_clock_a_hit_renews_a_short_idle_time_exactly_and_a_long_one_nearly() {
+    let rest = Duration::from_millis(100);
+    for (idle, most_lost) in [(9 * SECOND, Duration::ZERO), (3600 * SECOND, rest)] {
+        let cache = Cache::<u64, u64>::builder().time_to_idle(idle).build().unwrap();
+        cache.insert(1, 1);
+        let left = || cache.remaining_lifetime(&1).unwrap();
+        while left() > idle - 2 * rest {
+            std::thread::sleep(rest);
+        }
+        let asked = Instant::now();
+        assert_eq!(cache.get(&1), Some(1));
+        let lost = idle.checked_sub(left()).expect("it has no more than its idle time");
+        assert!(lost <= asked.elapsed() + most_lost, "{lost:?} of {idle:?}");
+    }
+}
+
+#[test]
+fn on_the_real_clock_an_entry_expires_among_others_that_live_on() {
+    let (cache, lifetime) = (Cache::new(2000), Duration::from_millis(2));
+    (0..1000).for_each(|key| _ = cache.insert_with_ttl(key, key, 3600 * SECOND));
+    for key in 1000..1020 {
+        cache.insert_with_ttl(key, key, lifetime);
+        std::thread::sleep(lifetime);
+        assert_eq!(cache.get(&key), None);
+        assert!((0..1000).all(|key| cache.get(&key) == Some(key)));
+    }
+}

@@ -13,9 +13,10 @@ use super::locked_shard::LockedShard;
 use super::pinning;
 use super::time::CacheClock;
 use crate::cache::shard::stats::RemovalCause;
-use crate::cache::shard::timers::{Lease, NEVER, Time};
+use crate::cache::shard::timers::{Lease, NEVER, Time, Timers};
 use crate::clock::{SharedClock, nanos};
-use crate::memory::jemalloc;
+use crate::memory::{Tick, jemalloc};
+use crate::policy::Slot;
 use crate::sync::Section;
 use crate::sync::atomic::{AtomicU64, Ordering::SeqCst};
 use crate::sync::per_thread;
@@ -25,6 +26,9 @@ const BATCH: usize = 128;
 /// With no governor, one lookup in this many looks for expired entries in the whole cache.
 const LOOKUPS_PER_SEARCH: u8 = 61;
 const MOST_SHARDS_PER_SEARCH: usize = 8;
+/// From this time to idle on, a hit is dated by the kernel's last tick. That costs the entry a
+/// thousandth of its time at most, and a hot entry's deadline is then written only once a tick.
+const LONG_IDLE: Duration = Duration::from_secs(10);
 
 per_thread! {
     static LOOKUPS_UNTIL_SEARCH: Cell<u8> = Cell::new(0);
@@ -80,6 +84,17 @@ impl Expiry {
         self.clock.is_far_from(deadline) || self.now() < deadline
     }
 
+    /// [`is_alive`](Self::is_alive) for the entry in `slot`. The bound of its group usually tells,
+    /// and is far more likely to be in the processor's cache than its own deadline.
+    #[inline]
+    pub(crate) fn is_alive_in(&self, timers: &Timers, slot: Slot) -> bool {
+        let is_far = |tick: Tick| {
+            tick.is_far_from(timers.earliest_around(slot))
+                || tick.is_far_from(timers.deadline(slot))
+        };
+        self.clock.last_tick().is_some_and(is_far) || self.now() < timers.deadline(slot)
+    }
+
     /// The lease of an entry inserted now, or `None` if it would be over at once. The clock is read
     /// only for an entry that can expire.
     #[inline]
@@ -112,6 +127,17 @@ impl Expiry {
     #[inline(always)]
     pub(crate) fn is_left_to_readers(&self) -> bool {
         self.is_left_to_readers.load(Relaxed)
+    }
+
+    /// The new deadline of an entry that is used, under a time to idle. It is `None` if the present
+    /// `deadline` has passed.
+    #[inline]
+    pub(crate) fn renewed(&self, deadline: Time) -> Option<Time> {
+        let is_long = self.spans.time_to_idle >= Some(LONG_IDLE);
+        self.after_use(match is_long.then(|| self.clock.last_tick()).flatten() {
+            Some(tick) if tick.is_far_from(deadline) => tick.0,
+            _ => Some(self.now()).filter(|&now| now < deadline)?,
+        })
     }
 
     /// The new deadline of an entry used `now`, if use extends it.

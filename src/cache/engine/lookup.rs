@@ -347,7 +347,7 @@ fn hit_in<'a, K: Hash + Eq, V, S: BuildHasher>(
         #[inline(always)]
         || match core.metering.idles {
             true => renew(core, shard, slot),
-            false => core.expiry.is_alive(shard.entries.timers.deadline(slot)),
+            false => core.expiry.is_alive_in(&shard.entries.timers, slot),
         },
     );
     is_alive.then_some(&found.entry.1)
@@ -393,12 +393,8 @@ fn renew<K: Hash + Eq, V, S: BuildHasher>(
     shard: &Shard<K, V>,
     slot: Slot,
 ) -> bool {
-    let (timers, now) = (&shard.entries.timers, core.expiry.now());
-    let alive = now < timers.deadline(slot);
-    if let Some(until) = core.expiry.after_use(now).filter(|_| alive) {
-        timers.extend(slot, until);
-    }
-    alive
+    let timers = &shard.entries.timers;
+    core.expiry.renewed(timers.deadline(slot)).map(|until| timers.extend(slot, until)).is_some()
 }
 
 /// A lookup with the shard locked, which `then` can go on to change.

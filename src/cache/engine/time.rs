@@ -2,7 +2,7 @@
 
 use crate::cache::shard::timers::{NEVER, Time};
 use crate::clock::{SharedClock, nanos};
-use crate::memory::MonotonicClock;
+use crate::memory::{MonotonicClock, Tick};
 
 pub(crate) enum CacheClock {
     Kernel(MonotonicClock),
@@ -30,6 +30,15 @@ impl CacheClock {
     /// Whether it takes no precise reading to tell that `deadline` has not come.
     #[inline]
     pub(crate) fn is_far_from(&self, deadline: Time) -> bool {
-        deadline == NEVER || matches!(self, Self::Kernel(clock) if clock.soon() < deadline)
+        deadline == NEVER || self.last_tick().is_some_and(|tick| tick.is_far_from(deadline))
+    }
+
+    /// Only the kernel's clock has ticks.
+    #[inline]
+    pub(crate) fn last_tick(&self) -> Option<Tick> {
+        match self {
+            Self::Kernel(clock) => Some(clock.last_tick()),
+            Self::Other(_) => None,
+        }
     }
 }

@@ -95,21 +95,37 @@ impl Timers {
         if let Some(stale) = self.stale.get_mut(slot as usize) {
             *stale = lease.stale;
         }
-        let mut node = self.bounds.len() / 2 + slot as usize / LANES;
+        let mut node = self.leaf_of(slot);
         while node > 0 && self.bounds[node] > lease.deadline {
             self.bounds[node] = lease.deadline;
             node /= 2;
         }
     }
 
+    #[inline]
     pub(crate) fn extend(&self, slot: Slot, until: Time) {
-        self.deadlines[slot as usize].fetch_max(until.min(self.lease(slot).limit), Relaxed);
+        let until = until.min(self.lease(slot).limit);
+        // A write would take the line from the other readers.
+        if until > self.deadline(slot) {
+            self.deadlines[slot as usize].fetch_max(until, Relaxed);
+        }
     }
 
     /// No deadline is earlier than this.
     #[inline]
     pub(crate) fn earliest(&self) -> Time {
         self.bounds.get(1).copied().unwrap_or(NEVER)
+    }
+
+    /// No deadline in the group of `slot` is earlier than this.
+    #[inline]
+    pub(crate) fn earliest_around(&self, slot: Slot) -> Time {
+        self.bounds.get(self.leaf_of(slot)).copied().unwrap_or(NEVER)
+    }
+
+    #[inline]
+    fn leaf_of(&self, slot: Slot) -> usize {
+        self.bounds.len() / 2 + slot as usize / LANES
     }
 
     /// A slot whose deadline has passed, if there is one. `now` must be before `NEVER`.
