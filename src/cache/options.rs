@@ -15,8 +15,14 @@ use crate::policy::{PolicySettings, Pools};
 
 const MOST_DEFAULT_SHARDS: u64 = 64;
 const SMALLEST_SHARD_BYTES: u64 = 512 << 10;
+/// A cache of fewer entries has one shard, so that its policy's order is exact.
+const LEAST_SHARDED_ENTRIES: u64 = 4096;
 /// In a smaller shard the policy has too little to choose from.
-const SMALLEST_SHARD_ENTRIES: u64 = 2048;
+const SMALLEST_SHARD_ENTRIES: u64 = 512;
+/// With fewer shards than this, even two threads often meet. Each further one takes room in the
+/// processor's cache, which slows a single thread, so it must have [`USUAL_SHARD_ENTRIES`].
+const FEW_SHARDS: u64 = 16;
+const USUAL_SHARD_ENTRIES: u64 = 2048;
 
 #[derive(Clone, Debug)]
 pub(crate) struct Options {
@@ -164,7 +170,12 @@ impl Options {
             .or(self.pool.as_ref().map(Pool::ceiling))
             .unwrap_or(u64::MAX);
         let by_size = bounds.max_size.min(ceiling) / SMALLEST_SHARD_BYTES;
-        let by_entries = bounds.max_entries as u64 / SMALLEST_SHARD_ENTRIES;
+        let by_entries = match bounds.max_entries as u64 {
+            ..LEAST_SHARDED_ENTRIES => 1,
+            entries => (entries / SMALLEST_SHARD_ENTRIES)
+                .min(FEW_SHARDS)
+                .max(entries / USUAL_SHARD_ENTRIES),
+        };
         by_size.min(by_entries).clamp(1, MOST_DEFAULT_SHARDS).ilog2()
     }
 }

@@ -70,6 +70,9 @@ fn any_capacity_is_kept_and_used_to_the_full() {
 fn the_default_shard_count_follows_the_size() {
     let shards = |bytes| Numbers::builder().max_size(bytes).build().unwrap().shard_count();
     assert_eq!([0, MIB - 1, MIB, 8 * MIB, 32 * MIB, u64::MAX].map(shards), [1, 1, 2, 16, 64, 64]);
+    let entries = [0, 4095, 4096, 8191, 8192, 65_535, 65_536, 131_071, 131_072, usize::MAX];
+    let shards = |entries| Numbers::new(entries).shard_count();
+    assert_eq!(entries.map(shards), [1, 1, 8, 8, 16, 16, 32, 32, 64, 64]);
 }
 
 #[test]
