@@ -15,7 +15,8 @@ use crate::policy::{PolicySettings, Pools};
 
 const MOST_DEFAULT_SHARDS: u64 = 64;
 const SMALLEST_SHARD_BYTES: u64 = 512 << 10;
-/// A cache of fewer entries has one shard, so that its policy's order is exact.
+/// A cache of fewer entries has one shard. Programs rely on that: its policy's order is exact, its
+/// usage does not depend on the hasher's seed, and any write reclaims what has expired.
 const LEAST_SHARDED_ENTRIES: u64 = 4096;
 /// In a smaller shard the policy has too little to choose from.
 const SMALLEST_SHARD_ENTRIES: u64 = 512;
