@@ -40,11 +40,13 @@ use crate::governor::{MissRatioCurve, Registration};
 /// A key's `Hash` and `Eq`, a value's `Clone`, and closures that are shown a cached value run under
 /// a shard's lock, and should be quick. So do the weigher and the `lifetime` function for a value
 /// from [`compute`](Self::compute), and `Weigh::compact` always runs under a lock. Loaders,
-/// listeners and destructors run with no lock held. A panic in any of these leaves the cache usable.
+/// listeners and destructors run with none of the cache's locks held. A panic in any of these leaves
+/// the cache usable.
 ///
 /// The closure of [`read`](Self::read) may read any cache, this one included. Any other use of the
 /// same cache from under its lock panics. Changing another cache from there works, unless closures
-/// on several threads would wait for each other in a circle. One of them then panics.
+/// on several threads would wait for each other in a circle. One of them then panics. The other
+/// cache's loader, listener and destructors then run inside the closure, under the same rules.
 pub struct Cache<K, V, S = DefaultHashBuilder> {
     pub(super) core: Arc<Core<K, V, S>>,
     pub(super) owner: Arc<Owner<K, V, S>>,
@@ -110,8 +112,14 @@ impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
     /// Changes the upper bound in bytes, and evicts what is over before returning.
     ///
     /// # Errors
-    /// If it is below the lower bound.
+    /// If it is below the lower bound, or the cache does not know what its entries weigh. That is so
+    /// for one from [`new`](Self::new) or [`unweighed`](CacheBuilder::unweighed).
     pub fn set_max_size(&self, bytes: u64) -> Result<(), Error> {
+        if self.core.metering.is_unweighed && bytes < u64::MAX {
+            let problem = "this cache does not weigh its entries; make it with `Cache::builder`, \
+                           without `unweighed`";
+            return Err(Error::setting("max_size", problem));
+        }
         resize::rebound(&self.core, |bounds| {
             bounds.max_size = bytes;
             check_bounds(bounds.min_size, bytes)

@@ -144,6 +144,7 @@ impl Options {
                 policy: self.policy,
                 charges_metadata: self.charges_metadata,
                 by_count,
+                is_unweighed: self.is_unweighed,
                 idles: time_to_idle.is_some(),
                 refreshes: refresh_after.is_some(),
                 has_families: false,

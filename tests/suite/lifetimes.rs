@@ -63,6 +63,9 @@ fn a_lifetime_alone_bounds_a_cache_of_any_type() {
     }
     assert!((99..400).contains(&cache.len()), "{}", cache.len());
     assert!(Cache::<u8, Opaque>::builder().max_size(1000).unweighed().build().is_err());
+    let refusal = cache.set_max_size(1000).unwrap_err().to_string();
+    assert!(refusal.contains("max_size") && refusal.contains("does not weigh"), "{refusal}");
+    assert_eq!(cache.max_size(), u64::MAX);
 }
 
 /// On the real clock, whose coarse form says that the deadline is far off when the update begins.

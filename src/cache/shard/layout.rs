@@ -87,6 +87,8 @@ pub(crate) struct Metering {
     pub(crate) charges_metadata: bool,
     /// The cache is bounded by `max_entries` alone, so the policy's shares are shares of entries.
     pub(crate) by_count: bool,
+    /// Entries are not weighed, so a bound in bytes would mean nothing.
+    pub(crate) is_unweighed: bool,
     /// Entries expire when idle.
     pub(crate) idles: bool,
     /// Entries are reloaded at some age.
