@@ -91,7 +91,8 @@ impl<K, V, S, W> CacheBuilder<K, V, S, W> {
         self
     }
 
-    /// The capacity in bytes that an elastic cache keeps under any pressure. The default is 0.
+    /// The capacity in bytes that an elastic cache keeps under pressure. The default is 0. It gives way
+    /// only if the limit or the pool falls below the sum of the caches' minimums.
     pub fn min_size(mut self, bytes: u64) -> Self {
         self.options.min_size = Some(bytes);
         self
@@ -166,10 +167,11 @@ impl<K, V, S, W> CacheBuilder<K, V, S, W> {
 
     /// How long an entry lives after it was inserted or replaced.
     ///
-    /// An expired entry is never returned, and is evicted before any live one. Until then it counts
-    /// in `len` and `usage`. A governor reclaims it within about a tick; a fixed cache does so on
-    /// writes, on lookups and in [`remove_expired`](Cache::remove_expired). With zero nothing is stored, and
-    /// `Duration::MAX` means no limit.
+    /// An expired entry is never returned. It is evicted before any live one, unless it is pinned or
+    /// another thread is using its shard. Until then it counts in `len` and `usage`. A governor reclaims
+    /// it within about a tick; a fixed cache does so on writes, on lookups and in
+    /// [`remove_expired`](Cache::remove_expired). With zero nothing is stored, and `Duration::MAX`
+    /// means no limit.
     ///
     /// ```
     /// let lifetime = std::time::Duration::from_secs(600);
@@ -183,9 +185,9 @@ impl<K, V, S, W> CacheBuilder<K, V, S, W> {
 
     /// How long an entry lives after it was last written or looked up, within its time to live.
     ///
-    /// This makes hits slower, since they have to note the time. If `idle` is 10 s or more, they take
-    /// it from the coarse form of the default [`clock`](Self::clock), so the entry may expire a few
-    /// milliseconds early. With a shorter one they read the precise time, which takes longer.
+    /// This makes hits slower, since they have to note the time. If `idle` is 10 s or more, they may take
+    /// it from the quicker, coarse form of the default [`clock`](Self::clock). The entry then expires
+    /// early by that clock's lag, which is usually a few milliseconds.
     pub fn time_to_idle(mut self, idle: Duration) -> Self {
         self.options.spans.time_to_idle = Some(idle);
         self
@@ -240,9 +242,10 @@ impl<K, V, S, W> CacheBuilder<K, V, S, W> {
     /// Calls `listener` exactly once for each admitted value when it leaves, for whatever cause.
     ///
     /// It runs on the thread that removed the value, which may be one of the governor's, before
-    /// that operation returns and with no lock held. Calls for one key from different threads can arrive
-    /// out of order. To use the cache from it, give it a [`WeakCache`](crate::WeakCache). If calls
-    /// nest more than eight deep in that way, the inner ones are put off until an outer one ends.
+    /// that operation returns and with none of the cache's locks held. Calls for one key from
+    /// different threads can arrive out of order. To use the cache from it, give it a
+    /// [`WeakCache`](crate::WeakCache). If calls nest more than eight deep in that way, the inner ones
+    /// are put off until an outer one ends.
     ///
     /// ```
     /// let cache = bellows_cache::Cache::<u64, String>::builder()

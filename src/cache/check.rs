@@ -65,7 +65,8 @@ impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
             assert_eq!(shard.entries.charge(slot), charge);
             let deadline = shard.entries.timers.deadline(slot);
             assert_eq!(table.mark(slot).is_timed(), deadline != super::shard::timers::NEVER);
-            assert!(shard.entries.timers.earliest() <= deadline);
+            let timers = &shard.entries.timers;
+            assert!([timers.earliest(), timers.earliest_around(slot), deadline].is_sorted());
             bytes += charge.bytes() + table.anchor(slot).map_or(0, |_| shard.record_bytes());
         }
         assert_eq!(core.size_hint(index), shard.cost());

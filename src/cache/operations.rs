@@ -140,7 +140,7 @@ impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
         )
     }
 
-    /// Reclaims every expired entry now, and returns how many there were.
+    /// Reclaims every expired entry that is not pinned, and returns how many there were.
     #[doc(alias = "run_pending_tasks")]
     pub fn remove_expired(&self) -> usize {
         expiry::remove_expired(&self.core, &mut self.core.departures())
@@ -300,8 +300,8 @@ impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
     ///
     /// The first pin of an entry locks its shard, and moves the entry to an allocation of its own.
     /// After that, under [`Adaptive`](crate::Policy::Adaptive) and [`Clock`](crate::Policy::Clock),
-    /// taking a handle costs a lookup and allocates nothing. Dropping one takes a lock only if it
-    /// is the last of an entry that was removed, or was due for eviction, while it was held.
+    /// taking a handle costs a lookup and allocates nothing. Dropping the last one takes a lock
+    /// after that first pin, or if the entry was removed or due for eviction while it was held.
     ///
     /// ```
     /// let pages = bellows_cache::Cache::new(1);
@@ -369,8 +369,8 @@ impl<K: Hash + Eq, V: Clone, S: BuildHasher> Cache<K, V, S> {
     ///
     /// `load` runs with no lock held, and may use the cache for other keys. A caller whose wait
     /// could never end loads for itself instead, as when two loaders need each other's keys. The
-    /// cache cannot see every such wait. So if a load has taken 10 s, one of the threads that wait
-    /// for it starts its own loader too. A rayon worker does so after half a second.
+    /// cache cannot see every such wait. So after waiting 10 s for a load, one of the threads starts
+    /// its own loader too. A rayon worker does so after half a second, and an async caller never does.
     ///
     /// ```
     /// let squares = bellows_cache::Cache::new(1000);

@@ -133,12 +133,16 @@ fn on_the_real_clock_a_hit_renews_a_short_idle_time_exactly_and_a_long_one_nearl
 
 #[test]
 fn on_the_real_clock_an_entry_expires_among_others_that_live_on() {
-    let (cache, lifetime) = (Cache::new(2000), Duration::from_millis(2));
-    (0..1000).for_each(|key| _ = cache.insert_with_ttl(key, key, 3600 * SECOND));
-    for key in 1000..1020 {
-        cache.insert_with_ttl(key, key, lifetime);
-        std::thread::sleep(lifetime);
-        assert_eq!(cache.get(&key), None);
-        assert!((0..1000).all(|key| cache.get(&key) == Some(key)));
+    let lifetime = Duration::from_millis(2);
+    for lasting in [CacheBuilder::time_to_live, CacheBuilder::time_to_idle] {
+        let cache = lasting(Cache::<u64, u64>::builder(), 3600 * SECOND);
+        let cache = cache.shard_bits(0).build().unwrap();
+        (0..1000).for_each(|key| _ = cache.insert(key, key));
+        for key in 1000..1020 {
+            cache.insert_with_ttl(key, key, lifetime);
+            std::thread::sleep(lifetime);
+            assert_eq!(cache.get(&key), None);
+            assert!((0..1000).all(|key| cache.get(&key) == Some(key)));
+        }
     }
 }

@@ -26,8 +26,8 @@ const BATCH: usize = 128;
 /// With no governor, one lookup in this many looks for expired entries in the whole cache.
 const LOOKUPS_PER_SEARCH: u8 = 61;
 const MOST_SHARDS_PER_SEARCH: usize = 8;
-/// From this time to idle on, a hit is dated by the kernel's last tick. That costs the entry a
-/// thousandth of its time at most, and a hot entry's deadline is then written only once a tick.
+/// From this time to idle on, a hit is dated by the kernel's last tick. That usually costs the entry
+/// under a thousandth of its time, and a hot entry's deadline is then written only once a tick.
 const LONG_IDLE: Duration = Duration::from_secs(10);
 
 per_thread! {
