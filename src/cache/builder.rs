@@ -184,10 +184,8 @@ impl<K, V, S, W> CacheBuilder<K, V, S, W> {
     }
 
     /// How long an entry lives after it was last written or looked up, within its time to live.
-    ///
-    /// This makes hits slower, since they have to note the time. If `idle` is 10 s or more, they may take
-    /// it from the quicker, coarse form of the default [`clock`](Self::clock). The entry then expires
-    /// early by that clock's lag, which is usually a few milliseconds.
+    /// With this set, every hit reads the precise time and writes its entry's deadline, which makes
+    /// it several times slower.
     pub fn time_to_idle(mut self, idle: Duration) -> Self {
         self.options.spans.time_to_idle = Some(idle);
         self

@@ -18,7 +18,7 @@ pub(crate) struct MonotonicClock {
 
 /// The time of the kernel's last tick.
 #[derive(Clone, Copy)]
-pub(crate) struct Tick(pub(crate) u64);
+pub(crate) struct Tick(u64);
 
 impl Tick {
     /// Whether `deadline` cannot have come yet.

@@ -115,19 +115,15 @@ fn on_the_real_clock_an_entry_lives_until_its_deadline_and_no_longer() {
 }
 
 #[test]
-fn on_the_real_clock_a_hit_renews_a_short_idle_time_exactly_and_a_long_one_nearly() {
-    let rest = Duration::from_millis(100);
-    for (idle, most_lost) in [(9 * SECOND, Duration::ZERO), (3600 * SECOND, rest)] {
-        let cache = Cache::<u64, u64>::builder().time_to_idle(idle).build().unwrap();
-        cache.insert(1, 1);
-        let left = || cache.remaining_lifetime(&1).unwrap();
-        while left() > idle - 2 * rest {
-            std::thread::sleep(rest);
-        }
+fn on_the_real_clock_a_hit_renews_the_whole_idle_time() {
+    let idle = 3600 * SECOND;
+    let cache = Cache::<u64, u64>::builder().time_to_idle(idle).build().unwrap();
+    cache.insert(1, 1);
+    for _ in 0..1000 {
         let asked = Instant::now();
         assert_eq!(cache.get(&1), Some(1));
-        let lost = idle.checked_sub(left()).expect("it has no more than its idle time");
-        assert!(lost <= asked.elapsed() + most_lost, "{lost:?} of {idle:?}");
+        let left = cache.remaining_lifetime(&1).unwrap();
+        assert!(left <= idle && left + asked.elapsed() >= idle, "{left:?}");
     }
 }
 

@@ -26,9 +26,6 @@ const BATCH: usize = 128;
 /// With no governor, one lookup in this many looks for expired entries in the whole cache.
 const LOOKUPS_PER_SEARCH: u8 = 61;
 const MOST_SHARDS_PER_SEARCH: usize = 8;
-/// From this time to idle on, a hit is dated by the kernel's last tick. That usually costs the entry
-/// under a thousandth of its time, and a hot entry's deadline is then written only once a tick.
-const LONG_IDLE: Duration = Duration::from_secs(10);
 
 per_thread! {
     static LOOKUPS_UNTIL_SEARCH: Cell<u8> = Cell::new(0);
@@ -127,17 +124,6 @@ impl Expiry {
     #[inline(always)]
     pub(crate) fn is_left_to_readers(&self) -> bool {
         self.is_left_to_readers.load(Relaxed)
-    }
-
-    /// The new deadline of an entry that is used, under a time to idle. It is `None` if the present
-    /// `deadline` has passed.
-    #[inline]
-    pub(crate) fn renewed(&self, deadline: Time) -> Option<Time> {
-        let is_long = self.spans.time_to_idle >= Some(LONG_IDLE);
-        self.after_use(match is_long.then(|| self.clock.last_tick()).flatten() {
-            Some(tick) if tick.is_far_from(deadline) => tick.0,
-            _ => Some(self.now()).filter(|&now| now < deadline)?,
-        })
     }
 
     /// The new deadline of an entry used `now`, if use extends it.

@@ -393,8 +393,13 @@ fn renew<K: Hash + Eq, V, S: BuildHasher>(
     shard: &Shard<K, V>,
     slot: Slot,
 ) -> bool {
-    let timers = &shard.entries.timers;
-    core.expiry.renewed(timers.deadline(slot)).map(|until| timers.extend(slot, until)).is_some()
+    // By the coarse clock, the entry would expire a little early.
+    let (timers, now) = (&shard.entries.timers, core.expiry.now());
+    let alive = now < timers.deadline(slot);
+    if let Some(until) = core.expiry.after_use(now).filter(|_| alive) {
+        timers.extend(slot, until);
+    }
+    alive
 }
 
 /// A lookup with the shard locked, which `then` can go on to change.

@@ -102,13 +102,8 @@ impl Timers {
         }
     }
 
-    #[inline]
     pub(crate) fn extend(&self, slot: Slot, until: Time) {
-        let until = until.min(self.lease(slot).limit);
-        // A write would take the line from the other readers.
-        if until > self.deadline(slot) {
-            self.deadlines[slot as usize].fetch_max(until, Relaxed);
-        }
+        self.deadlines[slot as usize].fetch_max(until.min(self.lease(slot).limit), Relaxed);
     }
 
     /// No deadline is earlier than this.
