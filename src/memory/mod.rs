@@ -21,7 +21,7 @@ pub(crate) use libc_calls::{free_and_return, physical_memory};
 pub(crate) use limit::ConfiguredLimit;
 #[cfg(feature = "serde")]
 pub(crate) use limit::parse_size;
-pub(crate) use monotonic::{MonotonicClock, Tick};
+pub(crate) use monotonic::MonotonicClock;
 pub(crate) use prefetch::{
     LINE, glimpse, prefetch, prefetch_block, prefetch_block_to_write, prefetch_to_write, preload,
 };

@@ -16,18 +16,6 @@ pub(crate) struct MonotonicClock {
     origin: u64,
 }
 
-/// The time of the kernel's last tick.
-#[derive(Clone, Copy)]
-pub(crate) struct Tick(u64);
-
-impl Tick {
-    /// Whether `deadline` cannot have come yet.
-    #[inline]
-    pub(crate) fn is_far_from(self, deadline: u64) -> bool {
-        self.0 < deadline.saturating_sub(MOST_LAG)
-    }
-}
-
 impl MonotonicClock {
     /// `None` if the system has no coarse clock.
     pub(crate) fn new() -> Option<Self> {
@@ -37,17 +25,19 @@ impl MonotonicClock {
 
     #[inline]
     pub(crate) fn now(self) -> u64 {
-        self.read(Precision::Exact)
+        self.read(Precision::Exact, 0)
     }
 
+    /// A time that has not come yet, and is about a second away.
     #[inline]
-    pub(crate) fn last_tick(self) -> Tick {
-        Tick(self.read(Precision::Coarse))
+    pub(crate) fn soon(self) -> u64 {
+        self.read(Precision::Coarse, MOST_LAG)
     }
 
     /// If a clock should stop answering, it is safer that every deadline has passed than that none does.
     #[inline(always)]
-    fn read(self, precision: Precision) -> u64 {
-        monotonic_nanos(precision).map_or(u64::MAX, |nanos| nanos.saturating_sub(self.origin))
+    fn read(self, precision: Precision, ahead: u64) -> u64 {
+        monotonic_nanos(precision)
+            .map_or(u64::MAX, |nanos| (nanos + ahead).saturating_sub(self.origin))
     }
 }

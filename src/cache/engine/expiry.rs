@@ -15,7 +15,7 @@ use super::time::CacheClock;
 use crate::cache::shard::stats::RemovalCause;
 use crate::cache::shard::timers::{Lease, NEVER, Time, Timers};
 use crate::clock::{SharedClock, nanos};
-use crate::memory::{Tick, jemalloc};
+use crate::memory::jemalloc;
 use crate::policy::Slot;
 use crate::sync::Section;
 use crate::sync::atomic::{AtomicU64, Ordering::SeqCst};
@@ -85,11 +85,10 @@ impl Expiry {
     /// and is far more likely to be in the processor's cache than its own deadline.
     #[inline]
     pub(crate) fn is_alive_in(&self, timers: &Timers, slot: Slot) -> bool {
-        let is_far = |tick: Tick| {
-            tick.is_far_from(timers.earliest_around(slot))
-                || tick.is_far_from(timers.deadline(slot))
-        };
-        self.clock.last_tick().is_some_and(is_far) || self.now() < timers.deadline(slot)
+        let soon = self.clock.soon();
+        soon < timers.earliest_around(slot)
+            || soon < timers.deadline(slot)
+            || self.now() < timers.deadline(slot)
     }
 
     /// The lease of an entry inserted now, or `None` if it would be over at once. The clock is read

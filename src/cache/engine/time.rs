@@ -2,7 +2,7 @@
 
 use crate::cache::shard::timers::{NEVER, Time};
 use crate::clock::{SharedClock, nanos};
-use crate::memory::{MonotonicClock, Tick};
+use crate::memory::MonotonicClock;
 
 pub(crate) enum CacheClock {
     Kernel(MonotonicClock),
@@ -30,15 +30,16 @@ impl CacheClock {
     /// Whether it takes no precise reading to tell that `deadline` has not come.
     #[inline]
     pub(crate) fn is_far_from(&self, deadline: Time) -> bool {
-        deadline == NEVER || self.last_tick().is_some_and(|tick| tick.is_far_from(deadline))
+        deadline == NEVER || self.soon() < deadline
     }
 
-    /// Only the kernel's clock has ticks.
+    /// A time that has not come yet, and takes no precise reading. Only the kernel's clock knows of
+    /// one before `NEVER`.
     #[inline]
-    pub(crate) fn last_tick(&self) -> Option<Tick> {
+    pub(crate) fn soon(&self) -> Time {
         match self {
-            Self::Kernel(clock) => Some(clock.last_tick()),
-            Self::Other(_) => None,
+            Self::Kernel(clock) => clock.soon(),
+            Self::Other(_) => NEVER,
         }
     }
 }
